@@ -6,14 +6,14 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from dsfft.errors import ArgumentError, ArgumentTypeError, IncompleteWarning
-from dsfft.goal import Goal
+from dsfft.core.errors import ArgumentError, ArgumentTypeError, IncompleteWarning
+from dsfft.core.goal import Goal
+from dsfft.core.report import Progress
 from dsfft.job import run_job
-from dsfft.recovery.choice import choose_search
-from dsfft.recovery.phaseshift.options import PhaseShift
-from dsfft.report import Progress
 from dsfft.signals.array import open_array
 from dsfft.signals.base import Signal
+from dsfft.solvers.choice import choose_search
+from dsfft.solvers.phaseshift.options import PhaseShift
 from dsfft.spectrum import Spectrum
 
 
@@ -36,6 +36,7 @@ def transform(
     variable: str | None = None,
     storage_options: dict[str, Any] | None = None,
     task_timeout: float | None = None,
+    blind_spot: float = 0.05,
 ) -> Spectrum:
     """Find the largest Fourier modes of a signal, from as few samples as it takes.
 
@@ -67,7 +68,7 @@ def transform(
         The modes, and a `report` whose `status` says how far to trust them. An "incomplete" one
         comes with a warning that says what to change.
     """
-    goal = Goal(k, tol, noise, max_samples, max_bytes, off_grid, seed)
+    goal = Goal(k, tol, noise, max_samples, max_bytes, off_grid, seed, blind_spot=blind_spot)
     if not isinstance(signal, Signal):
         remote = isinstance(signal, str | os.PathLike) and "://" in str(signal)
         signal = open_array(signal, variable, storage_options=storage_options if remote else None)
@@ -98,14 +99,14 @@ def run(signal: Signal, goal: Goal, method: str | PhaseShift, **job: Any) -> Spe
     """Choose the search and run it; `job` holds the keywords of `run_job`."""
     search = choose_search(signal, goal, method)
     name = repr(PhaseShift()) if method == "phaseshift" else str(method)
-    return run_job(signal, goal, search, method=name, **job)
+    return Spectrum._of(run_job(signal, goal, search, method=name, **job))
 
 
 def load(store: Any, *, storage_options: dict[str, Any] | None = None) -> Spectrum:
     """Read the spectrum of a finished, running or killed job from its Zarr store."""
     from dsfft.storage.result import load_spectrum
 
-    return load_spectrum(store, storage_options=storage_options)
+    return Spectrum._of(load_spectrum(store, storage_options=storage_options))
 
 
 def _watcher(progress: Any) -> AbstractContextManager[Callable[[Progress], None] | None]:

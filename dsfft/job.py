@@ -7,16 +7,16 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from dsfft.errors import ArgumentError, StoreError
+from dsfft.core.errors import ArgumentError, StoreError
+from dsfft.core.expansion import Expansion
+from dsfft.core.goal import Goal, finite_number, whole_number
+from dsfft.core.memory import require_memory
+from dsfft.core.report import Progress
 from dsfft.execution.cluster import Cluster, active_client, check_client
 from dsfft.execution.inline import InThread
-from dsfft.goal import Goal, finite_number, whole_number
-from dsfft.recovery.loop import Rounds
-from dsfft.recovery.memory import require_memory
-from dsfft.recovery.search import Search
-from dsfft.report import Progress
 from dsfft.signals.base import Signal
-from dsfft.spectrum import Spectrum
+from dsfft.solvers.loop import Rounds
+from dsfft.solvers.search import Search
 
 if TYPE_CHECKING:
     from dsfft.execution.dispatch import OnDask
@@ -41,18 +41,18 @@ def run_job(
     task_timeout: float | None = None,
     after_round: Callable[[Progress], None] | None = None,
     on_dashboard: Callable[[str], None] | None = None,
-) -> Spectrum:
+) -> Expansion:
     """Run `search` to its end. `method` is the user's choice, as text, for the store."""
     runner = _choose_runner(signal, workers, client, task_timeout, on_dashboard)
     rounds = Rounds(signal, goal, search)
     if store is None and isinstance(runner, InThread):
         rounds.run(runner, after_round)
-        return rounds.spectrum()
+        return rounds.expansion()
 
     with _unwinding_on_sigterm(), contextlib.closing(runner):
         if store is None:
             rounds.run(runner, after_round)
-            return rounds.spectrum()
+            return rounds.expansion()
 
         from dsfft.storage.journal import Journal
         from dsfft.storage.objects import open_objects
@@ -69,7 +69,7 @@ def run_job(
 
         def publish(state: Progress) -> None:
             # A callback that loads the store must find the round that it was told of.
-            journal.publish(rounds.spectrum, wait=after_round is not None)
+            journal.publish(rounds.expansion, wait=after_round is not None)
             if after_round is not None:
                 after_round(state)
 
@@ -77,9 +77,9 @@ def run_job(
             if journal.result is not None:
                 return journal.result
             rounds.run(journal, publish)
-            spectrum = rounds.spectrum()
-            journal.finish(spectrum)
-            return spectrum
+            expansion = rounds.expansion()
+            journal.finish(expansion)
+            return expansion
 
 
 def _choose_runner(
@@ -107,9 +107,9 @@ def _choose_runner(
                 "task_timeout needs workers or a client: a call in this thread cannot be stopped."
             )
         return InThread(signal)
-    if signal._medium == "memory":
+    if signal.medium == "memory":
         array: Any = signal
-        if array._problem.size * array._layout.itemsize > _SENT_BYTES:
+        if array.problem.size * array.layout.itemsize > _SENT_BYTES:
             return InThread(signal)
 
     from dsfft.execution.dispatch import OnDask

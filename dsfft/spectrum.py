@@ -1,13 +1,15 @@
 """The result of a transform."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentError, ArgumentTypeError
-from dsfft.problem import Problem
-from dsfft.report import Report
+from dsfft.core.errors import ArgumentError, ArgumentTypeError
+from dsfft.core.expansion import Expansion
+from dsfft.core.problem import Problem
+from dsfft.core.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +35,16 @@ class Spectrum:
     report: Report
     _problem: Problem
     _real: bool = False
+    _details: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _notes: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def _of(cls, expansion: Expansion) -> "Spectrum":
+        return cls(*(getattr(expansion, part.name) for part in fields(expansion)))
+
+    @property
+    def _expansion(self) -> Expansion:
+        return Expansion(*(getattr(self, part.name) for part in fields(self)))
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -40,12 +52,12 @@ class Spectrum:
     def __repr__(self) -> str:
         from dsfft.views.text import as_text
 
-        return as_text(self, _TOP)
+        return as_text(self._expansion, _TOP)
 
     def _repr_html_(self) -> str:
         from dsfft.views.html import as_html
 
-        return as_html(self, _TOP)
+        return as_html(self._expansion, _TOP)
 
     def __call__(self, points: Any) -> np.ndarray:
         """The recovered signal at (n, dim) points, given as the signal takes them.
@@ -54,7 +66,7 @@ class Spectrum:
         (..., dim) gives values of shape (...), and with one axis (n,) is taken as n points. The
         values are real if the signal is.
         """
-        from dsfft.recovery.synthesis import synthesize
+        from dsfft.bases.synthesis import synthesize
 
         problem = self._problem
         points = _checked_points(points, problem.dim)
@@ -72,7 +84,7 @@ class Spectrum:
         """Write the spectrum to a Zarr store, for `dsfft.load`."""
         from dsfft.storage.result import save_spectrum
 
-        save_spectrum(self, store, overwrite=overwrite, storage_options=storage_options)
+        save_spectrum(self._expansion, store, overwrite=overwrite, storage_options=storage_options)
 
     def plot(self) -> "Figure":
         """Draw the decay of the coefficients, where the modes lie, and the job's progress.
@@ -81,19 +93,19 @@ class Spectrum:
         """
         from dsfft.views.plot import plot
 
-        return plot(self)
+        return plot(self._expansion)
 
     def sensitivity(self) -> "Sensitivity":
         """Sobol' indices of the recovered signal: `first_order`, `total` and `pairwise`."""
         from dsfft.views.sensitivity import sensitivity
 
-        return sensitivity(self)
+        return sensitivity(self._expansion)
 
     def to_xarray(self) -> Any:
         """A Dataset of `frequencies` (mode, axis) and `coefficients` (mode), with the report."""
         from dsfft.views.arrays import to_xarray
 
-        return to_xarray(self)
+        return to_xarray(self._expansion)
 
     def to_dense(self, *, max_bytes: int = 2 * 10**9) -> np.ndarray:
         """The coefficients in the layout of `numpy.fft.fftn(x, norm="forward")`, zero elsewhere.
@@ -102,7 +114,7 @@ class Spectrum:
         """
         from dsfft.views.arrays import to_dense
 
-        return to_dense(self, max_bytes)
+        return to_dense(self._expansion, max_bytes)
 
     def to_dask(self, chunks: Any = "auto") -> Any:
         """The recovered signal as a lazy Dask array, to subtract from an array of any size.
@@ -112,7 +124,7 @@ class Spectrum:
         """
         from dsfft.views.arrays import to_dask
 
-        return to_dask(self, chunks)
+        return to_dask(self._expansion, chunks)
 
 
 def _checked_points(points: Any, dim: int) -> np.ndarray:

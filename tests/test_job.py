@@ -11,8 +11,8 @@ import xarray
 import zarr
 
 import dsfft
-from dsfft.errors import IncompleteWarning
-from dsfft.signals.planted import Planted, random_modes
+from dsfft.core.errors import IncompleteWarning
+from dsfft.sampling.planted import Planted, random_modes
 from tests.support.jobs import Model, alive, family, job, process, snapshot, stored_samples, until
 from tests.support.kills import kill_again_and_again
 
@@ -144,8 +144,8 @@ def counted(kind):
     data = np.fft.ifftn(dense, norm="forward")
     if kind == "numpy":
         array = dsfft.open_array(data)
-        sample = array._sample
-        array._sample = lambda points: (reads.extend(points), sample(points))[1]
+        sample = array.sample
+        array.sample = lambda points: (reads.extend(points), sample(points))[1]
         return array, reads
 
     class Counting(zarr.storage.WrapperStore):

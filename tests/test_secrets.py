@@ -1,6 +1,6 @@
 import pytest
 
-from dsfft.secrets import redact
+from dsfft.core.secrets import redact
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import typer
 
 from dsfft.cli import demo, read, run
 from dsfft.cli.exits import usage_failure
-from dsfft.version import __version__
+from dsfft.core.version import __version__
 
 _app = typer.Typer(
     add_completion=False,

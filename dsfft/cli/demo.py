@@ -10,10 +10,10 @@ from dsfft.cli import values
 from dsfft.cli.display import print_facts, print_table, say
 from dsfft.cli.exits import reporting
 from dsfft.cli.run import watched
-from dsfft.errors import DsfftError
-from dsfft.goal import Goal
+from dsfft.core.errors import DsfftError
+from dsfft.core.goal import Goal
+from dsfft.sampling.planted import Planted, random_modes
 from dsfft.signals.function import Function
-from dsfft.signals.planted import Planted, random_modes
 from dsfft.views.text import Table, facts, large
 
 _DIM, _BANDWIDTH, _MODES = 1000, 20, 64
@@ -58,7 +58,7 @@ def demo(
             f"{right} of {_MODES} frequencies right, {spurious} spurious, "
             f"largest coefficient error {errors.max():.1e}"
         )
-        print_facts([*facts(spectrum), ("truth", truth), ("store", store)])
+        print_facts([*facts(spectrum._expansion), ("truth", truth), ("store", store)])
         rows = [
             [f"{true:.8f}", f"{got:.8f}", f"{error:.1e}", f"{' '.join(map(str, w[:5]))} ..."]
             for true, got, error, w in zip(coefficients, matched, errors, frequencies, strict=True)

@@ -3,8 +3,8 @@
 from rich.console import Console
 from rich.text import Text
 
-from dsfft.secrets import redact
-from dsfft.spectrum import Spectrum
+from dsfft.core.expansion import Expansion
+from dsfft.core.secrets import redact
 from dsfft.views.axes import printable
 from dsfft.views.text import Table, fact_lines, facts, mode_table, table_lines
 
@@ -42,6 +42,6 @@ def print_table(table: Table) -> None:
         _print([Text(), Text(lines[0], "bold"), *map(Text, lines[1:])])
 
 
-def print_spectrum(spectrum: Spectrum, top: int, *more: tuple[str, str]) -> None:
-    print_facts([*facts(spectrum), *more])
-    print_table(mode_table(spectrum, top))
+def print_spectrum(expansion: Expansion, top: int, *more: tuple[str, str]) -> None:
+    print_facts([*facts(expansion), *more])
+    print_table(mode_table(expansion, top))

@@ -11,8 +11,8 @@ from typing import Any
 import typer
 
 from dsfft.cli.display import say
-from dsfft.errors import ArgumentError, ArgumentTypeError, DsfftError, IncompleteWarning
-from dsfft.secrets import redact
+from dsfft.core.errors import ArgumentError, ArgumentTypeError, DsfftError, IncompleteWarning
+from dsfft.core.secrets import redact
 from dsfft.signals.faults import FunctionError
 
 FAILED, BAD_USAGE, INCOMPLETE = 1, 2, 3

@@ -10,7 +10,7 @@ from dsfft.api import load
 from dsfft.cli import values
 from dsfft.cli.display import print_spectrum, say
 from dsfft.cli.exits import reporting
-from dsfft.errors import ArgumentError, require
+from dsfft.core.errors import ArgumentError, require
 from dsfft.views.export import WRITERS, as_json, replacing
 from dsfft.views.text import count
 
@@ -32,7 +32,7 @@ def show(
     """Print a result's status, its cost and its largest modes."""
     options = values.storage_options(storage_option)
     with reporting(traceback, options):
-        spectrum = load(store, storage_options=options)
+        spectrum = load(store, storage_options=options)._expansion
         if json:
             print(as_json(spectrum, top), flush=True)
         else:
@@ -54,7 +54,7 @@ def plot(
 
         canvas = require("matplotlib.backend_bases", "plot", "Plotting").FigureCanvasBase
         path = _output(out, [f".{kind}" for kind in canvas.get_supported_filetypes()])
-        figure = draw(load(store, storage_options=options), pyplot=False)
+        figure = draw(load(store, storage_options=options)._expansion, pyplot=False)
         with replacing(path) as partial:
             figure.savefig(partial, dpi=130)
         say(f"Wrote {path}.")
@@ -70,7 +70,7 @@ def export(
     options = values.storage_options(storage_option)
     with reporting(traceback, options):
         path = _output(out, WRITERS)
-        spectrum = load(store, storage_options=options)
+        spectrum = load(store, storage_options=options)._expansion
         with replacing(path) as partial:
             WRITERS[path.suffix.lower()](spectrum, partial)
         say(f"Wrote {count(len(spectrum), 'mode')} to {path}.")

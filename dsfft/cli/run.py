@@ -11,9 +11,9 @@ from dsfft.cli import values
 from dsfft.cli.display import print_facts, print_spectrum, say
 from dsfft.cli.exits import INCOMPLETE, reporting
 from dsfft.cli.source import open_source
-from dsfft.errors import ArgumentError
-from dsfft.goal import Goal, whole_number
-from dsfft.secrets import redact
+from dsfft.core.errors import ArgumentError
+from dsfft.core.goal import Goal, whole_number
+from dsfft.core.secrets import redact
 from dsfft.signals.base import Signal
 from dsfft.spectrum import Spectrum
 from dsfft.views.progress import progress_bar
@@ -152,7 +152,7 @@ def run(
             storage_options=options,
             task_timeout=task_timeout,
         )
-        print_spectrum(spectrum, _TOP, ("store", str(out)))
+        print_spectrum(spectrum._expansion, _TOP, ("store", str(out)))
         if spectrum.report.status == "incomplete":
             message = f"The result is incomplete. {spectrum.report.message}"
             say(redact(message), label="warning:", style="yellow")
@@ -176,17 +176,17 @@ def watched(
 
 
 def _forecast(signal: Signal, goal: Goal, method: str) -> list[tuple[str, str]]:
-    from dsfft.recovery.choice import choose_search
+    from dsfft.solvers.choice import choose_search
 
     search = choose_search(signal, goal, method)
     plan, cost = search.forecast()
     cap = goal.max_samples or search.default_samples
     lines = [
-        ("signal", describe_problem(signal._problem)),
+        ("signal", describe_problem(signal.problem)),
         ("method", search.method),
         ("plan", plan),
         ("cost", f"about {large(cost.samples)} samples (the cap is {large(cap)})"),
     ]
-    if (extent := signal._extent())[1]:
+    if (extent := signal.extent())[1]:
         lines.append(("read", f"about {stored_cost(cost.chunks, cost.bytes, extent)}"))
     return [*lines, ("dry run", "nothing was sampled or written")]

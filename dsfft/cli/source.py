@@ -5,9 +5,9 @@ import re
 from typing import Any
 
 from dsfft.cli import values
-from dsfft.errors import ArgumentError
-from dsfft.goal import whole_number
-from dsfft.problem import MAX_DIM
+from dsfft.core.errors import ArgumentError
+from dsfft.core.goal import whole_number
+from dsfft.core.problem import MAX_DIM
 from dsfft.signals.array import open_array
 from dsfft.signals.base import Signal
 from dsfft.signals.function import Function, GridFunction

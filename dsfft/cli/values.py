@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from dsfft.errors import ArgumentError
+from dsfft.core.errors import ArgumentError
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from math import ceil, inf
 
 from dsfft.execution.pieces import Span, count
-from dsfft.projections.base import PointRequest, Request
+from dsfft.sampling.base import PointRequest, Request
 from dsfft.signals.base import BATCH_COORDINATES, BATCH_POINTS, Signal
 
 # A task may grow by this factor at a time, in case the first items were unusually cheap.
@@ -117,15 +117,15 @@ class Backlog:
         if not isinstance(request, PointRequest):
             work = request.cost(signal).samples // max(1, request.size)
             kind = (type(request), int(work).bit_length())
-        elif signal._medium == "chunked":
+        elif signal.medium == "chunked":
             kind = _WHOLE  # two pieces would both fetch the chunks that they share
         else:
             kind = "points"
-            if remote := getattr(signal, "_remote", None):
+            if remote := getattr(signal, "remote", None):
                 pace = Pace(width=remote._server.concurrency)
             elif getattr(signal, "_vectorized", True):
                 # Given 1 or `dim` points, a function of one point could pass for a vectorised one.
-                dim = signal._problem.dim
+                dim = signal.problem.dim
                 pace = Pace(min(BATCH_POINTS, BATCH_COORDINATES // dim), 3 if dim == 2 else 2)
         self._paces.setdefault(kind, pace)
         return kind

@@ -5,8 +5,8 @@ import logging
 import sys
 from typing import Any
 
-from dsfft.errors import ArgumentError, ArgumentTypeError, ClusterError
-from dsfft.secrets import redact
+from dsfft.core.errors import ArgumentError, ArgumentTypeError, ClusterError
+from dsfft.core.secrets import redact
 
 
 def active_client() -> Any:

@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentError, ClusterError, SignalError
+from dsfft.core.errors import ArgumentError, ClusterError, SignalError
+from dsfft.core.secrets import redact
+from dsfft.core.version import __version__
 from dsfft.execution.backlog import Backlog
 from dsfft.execution.cluster import Cluster, setting
 from dsfft.execution.flights import Flights, Task
 from dsfft.execution.pieces import Keep, Span, count, measure_round
 from dsfft.execution.task import MissingModuleError, unpack_error
-from dsfft.projections.base import PointRequest, Request
-from dsfft.secrets import redact
+from dsfft.sampling.base import PointRequest, Request
 from dsfft.signals.base import Signal
-from dsfft.version import __version__
 
 # A thread is idle for about 20 ms between two tasks, which is 4% of this.
 TASK_SECONDS = 0.5
@@ -194,7 +194,7 @@ class OnDask:
         request, items = self._requests[index], count(spans)
         if not isinstance(request, PointRequest):
             return f"{items:,} of the array's blocks"
-        point = request.points(start, start + 1)[0] * (self._signal._problem.period or 1)
+        point = request.points(start, start + 1)[0] * (self._signal.problem.period or 1)
         shown = point[:_SHOWN_AXES].tolist()
         text = repr(shown) + (" and so on" if len(shown) < len(point) else "")
         return f"the point {text}" if items == 1 else f"{items:,} points, the first being {text}"
@@ -298,7 +298,7 @@ def _pickle_signal(signal: Signal, by_value: Iterable[str] = ()) -> bytes:
         if isinstance(error, ArgumentError):
             raise
         fix = 'Give f as text, "module:name" or "file.py:name", which each worker loads for itself'
-        if signal._problem.kind == "array":
+        if signal.problem.kind == "array":
             fix = "Give the array's path or URL, which each worker opens for itself"
         raise ArgumentError(
             f"The signal cannot be pickled for the workers ({redact(str(error))}). {fix}."

@@ -11,12 +11,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from dsfft.errors import ClusterError
+from dsfft.core.errors import ClusterError
+from dsfft.core.secrets import redact
+from dsfft.core.version import __version__
 from dsfft.execution.pieces import Span
 from dsfft.execution.task import Work, entry_point, exit_point
-from dsfft.projections.base import Request
-from dsfft.secrets import redact
-from dsfft.version import __version__
+from dsfft.sampling.base import Request
 
 # A larger plan is fetched once by each worker, and not sent with each task.
 _INLINE_PLAN_BYTES = 2**16

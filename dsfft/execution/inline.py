@@ -7,7 +7,7 @@ import numpy as np
 
 from dsfft.execution.backlog import Backlog
 from dsfft.execution.pieces import Keep, Span, measure_round, measure_spans
-from dsfft.projections.base import Request
+from dsfft.sampling.base import Request
 from dsfft.signals.base import Signal
 
 # What a kill may lose. Logging a piece takes up to 1 ms, which is 1% of this.
@@ -21,7 +21,7 @@ class InThread:
 
     def __init__(self, signal: Signal) -> None:
         self._signal = signal
-        self._chunked = signal._medium == "chunked"
+        self._chunked = signal.medium == "chunked"
         self._backlog = Backlog(signal)
 
     def stored(self) -> Iterable[Sequence[Request]]:

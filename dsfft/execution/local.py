@@ -16,7 +16,7 @@ import sys
 import time
 from importlib.util import find_spec
 
-from dsfft.errors import ClusterError
+from dsfft.core.errors import ClusterError
 from dsfft.execution.cluster import Cluster
 
 LOOPBACK = "127.0.0.1"

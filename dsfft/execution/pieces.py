@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dsfft.projections.base import Request
+from dsfft.sampling.base import Request
 from dsfft.signals.base import Signal
 
 

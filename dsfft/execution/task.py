@@ -13,10 +13,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from dsfft.errors import ClusterError, DsfftError
+from dsfft.core.errors import ClusterError, DsfftError
+from dsfft.core.secrets import redact
 from dsfft.execution.pieces import Span, measure_spans
-from dsfft.projections.base import Request
-from dsfft.secrets import redact
+from dsfft.sampling.base import Request
 from dsfft.signals.base import Signal
 
 # A killed job cannot tell its workers to forget it, so they keep only the latest few.
@@ -108,7 +108,7 @@ def perform(
                 raise ClusterError("The task belongs to a round that has ended.")
             signal, requests = job.signal, job.requests
         # Loading a model counts neither as the cost of a point nor against the timeout.
-        if named := getattr(signal, "_named", None):
+        if named := getattr(signal, "named", None):
             named.load()
         announce("sampling")
         return "done", *measure_spans(signal, requests, spans)

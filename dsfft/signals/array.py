@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentError, SignalError
-from dsfft.problem import MAX_LENGTH, Problem
-from dsfft.projections.base import Cost, PointRequest
-from dsfft.signals.base import BATCH_COORDINATES, Signal
+from dsfft.core.cost import Cost
+from dsfft.core.errors import ArgumentError, SignalError
+from dsfft.core.problem import MAX_LENGTH, Problem
+from dsfft.signals.base import BATCH_COORDINATES, PointSet, Signal
 from dsfft.signals.files.grid import Box
 from dsfft.signals.files.memory import MemorySource, owner
 from dsfft.signals.files.source import Layout, Source, describe
@@ -29,74 +29,74 @@ class ArraySignal(Signal):
         if isinstance(source, np.ndarray):
             source = MemorySource(source)
         _check(source)
-        self._source = source
-        self._layout = source.layout
+        self.source = source
+        self.layout = source.layout
         # The absolute path, or the URL without credentials, of a stored array.
-        self._location = source.location
+        self.location = source.location
         self.shape = source.shape
-        # `_epsilon` is the relative spacing of the stored values: float16 is read as float32, but
+        # `epsilon` is the relative spacing of the stored values: float16 is read as float32, but
         # stays coarse.
-        self.dtype, self._epsilon = source.encoding.value_type(source.dtype)
+        self.dtype, self.epsilon = source.encoding.value_type(source.dtype)
         if source.axes is None:
-            self._problem = Problem("array", source.shape)
+            self.problem = Problem("array", source.shape)
         else:
             names, spacing, units = zip(*source.axes, strict=True)
-            self._problem = Problem("array", source.shape, None, names, spacing, units)
+            self.problem = Problem("array", source.shape, None, names, spacing, units)
 
     def __repr__(self) -> str:
-        source = self._source
+        source = self.source
         where = f", from {self._name()}" if source.location or source.variable else ""
         return f"<dsfft array of shape {self.shape}, {source.dtype.name}{where}>"
 
-    def _sample(self, points: np.ndarray) -> np.ndarray:
-        values = self._source.encoding.decode(self._source.take(points), self.dtype)
+    def sample(self, points: np.ndarray) -> np.ndarray:
+        values = self.source.encoding.decode(self.source.take(points), self.dtype)
         if (at := _infinite(values)) is not None:
             raise self._infinite_error(points[at[0]].tolist())
         return values
 
-    def _read(self, box: Box) -> np.ndarray:
+    def read(self, box: Box) -> np.ndarray:
         """The entries of a box, with NaN for gaps. It may be a view, so never write to it."""
-        values = self._source.encoding.decode(self._source.read(box), self.dtype)
+        values = self.source.encoding.decode(self.source.read(box), self.dtype)
         if (at := _infinite(values)) is not None:
             axes = zip(self.shape, box, at, strict=True)
             raise self._infinite_error([range(n)[part][i] for n, part, i in axes])
         return values
 
-    def _evaluate(self, request: PointRequest, start: int, stop: int) -> np.ndarray:
-        chunked = self._layout.medium == "chunked"
+    def evaluate(self, request: PointSet, start: int, stop: int) -> np.ndarray:
+        chunked = self.layout.medium == "chunked"
         batch = (CHUNKED_BATCH_COORDINATES if chunked else BATCH_COORDINATES) // len(self.shape)
-        parts = [self._sample(points) for points in request.batches(start, stop, batch)]
+        parts = [self.sample(points) for points in request.batches(start, stop, batch)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _cost(self, request: PointRequest) -> Cost:
-        grid = self._source.grid
+    def cost(self, request: PointSet) -> Cost:
+        grid = self.source.grid
         if grid is None:
             return Cost(request.size)
         chunks = np.empty((0, len(self.shape)), np.int64)
         for points in request.batches(0, request.size, BATCH_COORDINATES // len(self.shape)):
             chunks = grid.distinct(np.concatenate([chunks, grid.locate(points)]))
-        return Cost(request.size, len(chunks), grid.entries(chunks) * self._layout.itemsize)
+        return Cost(request.size, len(chunks), grid.entries(chunks) * self.layout.itemsize)
 
-    def _box_cost(self, box: Box) -> Cost:
-        """What `_read(box)` costs."""
+    def box_cost(self, box: Box) -> Cost:
+        """What `read(box)` costs."""
         size = prod(len(range(n)[part]) for n, part in zip(self.shape, box, strict=True))
-        if self._source.grid is None:
+        if self.source.grid is None:
             return Cost(size)
-        chunks, entries = self._source.grid.cover(box)
-        return Cost(size, chunks, entries * self._layout.itemsize)
+        chunks, entries = self.source.grid.cover(box)
+        return Cost(size, chunks, entries * self.layout.itemsize)
 
-    def _extent(self) -> tuple[int, int]:
-        grid = self._source.grid
-        return (0, 0) if grid is None else (grid.total, self._problem.size * self._layout.itemsize)
+    def extent(self) -> tuple[int, int]:
+        grid = self.source.grid
+        return (0, 0) if grid is None else (grid.total, self.problem.size * self.layout.itemsize)
 
-    def _identity(self) -> str:
+    def identity(self) -> str:
         """A fingerprint that changes when the data is another array, or has been rewritten."""
-        source = self._source
+        source = self.source
         facts = (source.location, source.variable, self.shape, source.dtype.str, source.encoding)
         return hashlib.sha256(repr((facts, source.version())).encode()).hexdigest()
 
     def _name(self) -> str:
-        return describe(self._source.location, self._source.variable)
+        return describe(self.source.location, self.source.variable)
 
     def _infinite_error(self, index: list[int]) -> SignalError:
         return SignalError(
@@ -126,7 +126,7 @@ def open_array(
         if isinstance(path_or_url, ArraySignal):
             return path_or_url
     if isinstance(path_or_url, ArraySignal):
-        if variable == path_or_url._source.variable:
+        if variable == path_or_url.source.variable:
             return path_or_url
         raise ArgumentError(
             f"This array is already open. Give variable={variable!r} to open_array."

@@ -1,14 +1,13 @@
 """The one interface through which every signal is sampled."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
-from dsfft.problem import Problem
-
-if TYPE_CHECKING:
-    from dsfft.projections.base import Cost, PointRequest
+from dsfft.core.cost import Cost
+from dsfft.core.problem import Problem
 
 # Coordinates per call: 8 MB of points, which stays in cache and is enough for BLAS.
 BATCH_COORDINATES = 2**20
@@ -16,18 +15,31 @@ BATCH_COORDINATES = 2**20
 BATCH_POINTS = 4096
 
 
+class PointSet(Protocol):
+    """Points that are built on demand, so that a signal never holds more than a batch."""
+
+    @property
+    def size(self) -> int: ...
+
+    def batches(self, start: int, stop: int, batch: int) -> Iterator[np.ndarray]: ...
+
+    def points(self, start: int = 0, stop: int | None = None) -> np.ndarray: ...
+
+
 class Signal(ABC):
     """Something with values. It is pickled once per Dask worker."""
 
-    _problem: Problem
+    problem: Problem
+    #: What was guessed or looked wrong when the signal was opened. It ends in `report.warning`.
+    doubts: tuple[str, ...] = ()
 
     @property
-    def _medium(self) -> str | None:
+    def medium(self) -> str | None:
         """Where an array's entries are: "memory", "mapped" or "chunked". None for a function."""
-        return getattr(getattr(self, "_layout", None), "medium", None)
+        return getattr(getattr(self, "layout", None), "medium", None)
 
     @abstractmethod
-    def _sample(self, points: np.ndarray) -> np.ndarray:
+    def sample(self, points: np.ndarray) -> np.ndarray:
         """Values (n,) at (n, dim) points, which the signal may change or keep.
 
         A function takes floats in [0, 1), in units of its period, and a grid takes int64 indices.
@@ -35,18 +47,16 @@ class Signal(ABC):
         NaN marks a gap in an array.
         """
 
-    def _evaluate(self, request: "PointRequest", start: int, stop: int) -> np.ndarray:
+    def evaluate(self, request: PointSet, start: int, stop: int) -> np.ndarray:
         """Values at the points start to stop of a request, built in bounded batches."""
-        batch = max(1, min(BATCH_POINTS, BATCH_COORDINATES // self._problem.dim))
-        parts = [self._sample(points) for points in request.batches(start, stop, batch)]
+        batch = max(1, min(BATCH_POINTS, BATCH_COORDINATES // self.problem.dim))
+        parts = [self.sample(points) for points in request.batches(start, stop, batch)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _cost(self, request: "PointRequest") -> "Cost":
+    def cost(self, request: PointSet) -> Cost:
         """What a request's points cost. Stored arrays add the chunks and bytes they touch."""
-        from dsfft.projections.base import Cost
-
         return Cost(request.size)
 
-    def _extent(self) -> tuple[int, int]:
+    def extent(self) -> tuple[int, int]:
         """The chunks and uncompressed bytes of a stored array, or zeros."""
         return 0, 0

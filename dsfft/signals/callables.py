@@ -22,8 +22,8 @@ from types import ModuleType
 from typing import Any
 from weakref import WeakValueDictionary
 
-from dsfft.errors import ArgumentError, ArgumentTypeError, SignalError
-from dsfft.secrets import redact
+from dsfft.core.errors import ArgumentError, ArgumentTypeError, SignalError
+from dsfft.core.secrets import redact
 from dsfft.signals.faults import FunctionError, describe
 
 # Start-up code is no more thread-safe than the model, so modules run one at a time.

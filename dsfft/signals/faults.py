@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import SignalError
-from dsfft.secrets import redact
+from dsfft.core.errors import SignalError
+from dsfft.core.secrets import redact
 
 # A longer point would bury the rest of the message.
 _SHOWN_COORDINATES = 32

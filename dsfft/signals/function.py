@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from dsfft.errors import ArgumentError, ArgumentTypeError
-from dsfft.goal import finite_number, whole_number
-from dsfft.problem import MAX_BANDWIDTH, MAX_DIM, MAX_LENGTH, Problem
-from dsfft.secrets import redact
-from dsfft.signals.base import BATCH_COORDINATES, BATCH_POINTS, Signal
+from dsfft.core.errors import ArgumentError, ArgumentTypeError
+from dsfft.core.goal import finite_number, whole_number
+from dsfft.core.problem import MAX_BANDWIDTH, MAX_DIM, MAX_LENGTH, Problem
+from dsfft.core.secrets import redact
+from dsfft.signals.base import BATCH_COORDINATES, BATCH_POINTS, PointSet, Signal
 from dsfft.signals.callables import Named
 from dsfft.signals.faults import FunctionError, describe, fault_at
 from dsfft.signals.values import Unusable, as_values
 
 if TYPE_CHECKING:
-    from dsfft.projections.base import PointRequest
     from dsfft.signals.umbridge import RemoteModel
 
 T = TypeVar("T")
@@ -32,44 +31,44 @@ class Computed(Signal):
     def __init__(self, f: Callable[[np.ndarray], Any] | str, vectorized: bool) -> None:
         if not isinstance(vectorized, bool | np.bool_):
             raise ArgumentTypeError(f"vectorized must be True or False, not {vectorized!r}.")
-        self._f = f
+        self.f = f
         self._vectorized = bool(vectorized)
-        self._named: Named | None = None
-        self._remote: RemoteModel | None = None
+        self.named: Named | None = None
+        self.remote: RemoteModel | None = None
         if isinstance(f, str) and f.lower().startswith("umbridge+"):
             from dsfft.signals import umbridge
 
-            self._remote = umbridge.RemoteModel(f)
+            self.remote = umbridge.RemoteModel(f)
             self._vectorized = False  # the protocol takes one point a request
         elif isinstance(f, str):
-            self._named = Named(f)
+            self.named = Named(f)
         elif not callable(f):
             raise ArgumentTypeError(
                 'f must be a function, or text such as "module:name" or "file.py:name", '
                 f"not {type(f).__name__}. An array goes to `transform` as it is."
             )
 
-    def _identity(self) -> str | None:
+    def identity(self) -> str | None:
         """For text, the name and a hash of the source, with no credential. Else None."""
-        origin = self._named or self._remote
+        origin = self.named or self.remote
         return None if origin is None else origin.identity
 
     def _name(self) -> str:
-        if isinstance(self._f, str):
-            return repr(redact(self._f))
-        return getattr(self._f, "__name__", type(self._f).__name__)
+        if isinstance(self.f, str):
+            return repr(redact(self.f))
+        return getattr(self.f, "__name__", type(self.f).__name__)
 
     def _match_server(self, dim: int) -> None:
-        if self._remote is not None and dim != self._remote.dim:
+        if self.remote is not None and dim != self.remote.dim:
             raise ArgumentError(
-                f"The model {self._name()} takes {self._remote.dim} inputs, but dim is {dim}."
+                f"The model {self._name()} takes {self.remote.dim} inputs, but dim is {dim}."
             )
 
-    def _sample(self, points: np.ndarray) -> np.ndarray:
+    def sample(self, points: np.ndarray) -> np.ndarray:
         return self._values(points.copy(), points.copy)
 
-    def _evaluate(self, request: "PointRequest", start: int, stop: int) -> np.ndarray:
-        batch = max(1, min(BATCH_POINTS, BATCH_COORDINATES // self._problem.dim))
+    def evaluate(self, request: PointSet, start: int, stop: int) -> np.ndarray:
+        batch = max(1, min(BATCH_POINTS, BATCH_COORDINATES // self.problem.dim))
         parts = []
         for points in request.batches(start, stop, batch):
             first, start = start, start + len(points)
@@ -83,13 +82,13 @@ class Computed(Signal):
             return self._scaled(rebuild())
 
         points = self._scaled(points)
-        if self._remote is not None:
-            values = self._remote(points)
+        if self.remote is not None:
+            values = self.remote(points)
         else:
-            f: Any = self._f
+            f: Any = self.f
             lock: AbstractContextManager[Any] = nullcontext()
-            if self._named is not None:
-                f, turn = self._named.load()
+            if self.named is not None:
+                f, turn = self.named.load()
                 lock = turn.lock
             with lock:
                 values = (_call_batch if self._vectorized else _call_each)(f, points, given)
@@ -224,8 +223,8 @@ class Function(Computed):
             )
         super().__init__(f, vectorized)
         if dim is None:
-            if self._remote is not None:
-                dim = self._remote.dim
+            if self.remote is not None:
+                dim = self.remote.dim
             elif _is_list(bandwidth):
                 dim = len(bandwidth)  # type: ignore[arg-type]
             else:
@@ -236,14 +235,14 @@ class Function(Computed):
             "bandwidth", bandwidth, dim, partial(whole_number, low=1, high=MAX_BANDWIDTH)
         )
         periods = _per_axis("period", period, dim, partial(finite_number, positive=True))
-        self._problem = Problem("function", shape, periods)
+        self.problem = Problem("function", shape, periods)
         self._period = None if set(periods) == {1.0} else np.array(periods)
 
     def __repr__(self) -> str:
         def one(values: Any) -> str:
             return repr(values[0]) if len(set(values)) == 1 else _brief(values)
 
-        problem = self._problem
+        problem = self.problem
         return (
             f"Function({self._name()}, dim={problem.dim}, bandwidth={one(problem.shape)}, "
             f"period={one(problem.period)})"
@@ -272,7 +271,7 @@ class GridFunction(Computed):
         lengths = _per_axis("shape", shape, dim, partial(whole_number, low=1, high=MAX_LENGTH))
         super().__init__(f, vectorized)
         self._match_server(dim)
-        self._problem = Problem("grid", lengths)
+        self.problem = Problem("grid", lengths)
 
     def __repr__(self) -> str:
-        return f"GridFunction({self._name()}, shape={_brief(self._problem.shape)})"
+        return f"GridFunction({self._name()}, shape={_brief(self.problem.shape)})"

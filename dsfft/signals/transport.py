@@ -21,7 +21,7 @@ from typing import Any
 from urllib.parse import SplitResult, parse_qsl, unquote
 from weakref import finalize
 
-from dsfft.secrets import redact
+from dsfft.core.secrets import redact
 
 _CONNECT_SECONDS = 10.0
 _FIRST_BACKOFF = 0.05

@@ -10,9 +10,9 @@ from urllib.parse import parse_qsl, unquote, urlencode, urlsplit
 
 import numpy as np
 
-from dsfft.errors import ArgumentError, SignalError
-from dsfft.goal import finite_number, whole_number
-from dsfft.secrets import redact
+from dsfft.core.errors import ArgumentError, SignalError
+from dsfft.core.goal import finite_number, whole_number
+from dsfft.core.secrets import redact
 from dsfft.signals.faults import fault_at
 from dsfft.signals.transport import Batch, RequestFailed, Server
 from dsfft.signals.values import Unusable, as_values

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.problem import Problem
-from dsfft.report import Progress, Report
+from dsfft.core.problem import Problem
+from dsfft.core.report import Progress, Report
 
 
 def plain(value: Any) -> Any:

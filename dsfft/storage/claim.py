@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from dsfft.errors import StoreError
+from dsfft.core.errors import StoreError
 from dsfft.storage.background import tidy
 from dsfft.storage.objects import SCRATCH, Folder, Objects
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.problem import Problem
-from dsfft.recovery.check import level_at
+from dsfft.core.problem import Problem
+from dsfft.numerics.rounding import level_at
 from dsfft.signals.base import Signal
 from dsfft.storage.fingerprint import CODE, COLLECTION, DATA, NUMBER, UNKNOWN, digest, fingerprint
 
@@ -32,13 +32,13 @@ class Identity:
     """`record` is what the store keeps: hashes only, so no code and no credential."""
 
     def __init__(self, signal: Signal) -> None:
-        name = getattr(signal, "_identity", lambda: None)()
+        name = getattr(signal, "identity", lambda: None)()
         # The text of a model's file does not cover the data or the modules that it has loaded.
-        named = getattr(signal, "_named", None)
-        self._function = named.load()[0] if named else getattr(signal, "_f", signal)
+        named = getattr(signal, "named", None)
+        self._function = named.load()[0] if named else getattr(signal, "f", signal)
         self._marks: dict[str, str] = {}
         self.record: dict[str, Any] = {} if name is None else {"name": name}
-        if remote := getattr(signal, "_remote", None):
+        if remote := getattr(signal, "remote", None):
             self.record["address"] = digest(remote.label)
         if name is None or named:
             self._marks = fingerprint(self._function)

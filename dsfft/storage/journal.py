@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from dsfft.errors import StoreError
+from dsfft.core.cost import Cost
+from dsfft.core.errors import StoreError
+from dsfft.core.expansion import Expansion
+from dsfft.core.goal import Goal
+from dsfft.core.report import Report
 from dsfft.execution.pieces import Piece, Runner, count, gaps, join
-from dsfft.goal import Goal
-from dsfft.projections.base import Cost, Request
-from dsfft.report import Report
+from dsfft.sampling.base import Request
 from dsfft.signals.base import Signal
-from dsfft.spectrum import Spectrum
 from dsfft.storage.background import Background, tidy
 from dsfft.storage.claim import claim
 from dsfft.storage.identity import Verdict
@@ -50,10 +51,10 @@ class Journal:
         self._run = secrets.token_hex(4)
         self._folder = ""
         self._replayed: tuple[int, list[Piece]] | None = None
-        self._latest: Spectrum | None = None
+        self._latest: Expansion | None = None
         # Whether the root names our run, and whether this call has sampled anything.
         self._published = self._sampled = False
-        self.result: Spectrum | None = None
+        self.result: Expansion | None = None
 
     @contextlib.contextmanager
     def open(self, overwrite: bool, method: str) -> Iterator[None]:
@@ -111,11 +112,11 @@ class Journal:
             self._runner.run(requests, missing, keep)
         return join(requests, pieces)
 
-    def publish(self, spectrum: Callable[[], Spectrum], wait: bool) -> None:
+    def publish(self, expansion: Callable[[], Expansion], wait: bool) -> None:
         """Write the result so far, unless this round was a replay and the stored one is later."""
         if not self._sampled:
             return
-        result = spectrum()
+        result = expansion()
         report = dataclasses.replace(result.report, status="incomplete", message=_UNFINISHED)
         result = dataclasses.replace(result, report=report)
         if wait or (self._local and result.frequencies.nbytes <= _QUICK_BYTES):
@@ -124,10 +125,10 @@ class Journal:
         else:
             self._results.submit(self._write, result)
 
-    def finish(self, spectrum: Spectrum) -> None:
+    def finish(self, expansion: Expansion) -> None:
         self._samples.wait()
         self._results.wait()
-        self._write(spectrum, finished=True)
+        self._write(expansion, finished=True)
 
     def _recall(self) -> bool:
         assert self._head is not None
@@ -150,16 +151,16 @@ class Journal:
             self._recall()
             return
         self._log = Log(self._objects, self._run, self._put)
-        problem = self._signal._problem
+        problem = self._signal.problem
         frequencies = np.zeros((0, problem.dim), np.float64 if self._goal.off_grid else np.int64)
         report = Report("incomplete", math.nan, 0, 0, method, message=_UNFINISHED)
-        self._latest = Spectrum(frequencies, np.zeros(0, np.complex128), report, problem)
+        self._latest = Expansion(frequencies, np.zeros(0, np.complex128), report, problem)
         # A result that is to be overwritten stays until the signal has proved that it works.
         if head is None or head.blank:
             self._write(self._latest)
 
     def _keep(self, pieces: list[Piece]) -> None:
-        if self._signal._medium in ("memory", "mapped"):
+        if self._signal.medium in ("memory", "mapped"):
             pieces = [piece for piece in pieces if piece[1].nbytes <= _COPIED_BYTES]
         if pieces:
             self._log.add_pieces(self._folder, pieces)
@@ -177,18 +178,18 @@ class Journal:
         else:
             self._samples.submit(self._objects.put, {key: data})
 
-    def _write(self, spectrum: Spectrum, finished: bool = False) -> None:
+    def _write(self, expansion: Expansion, finished: bool = False) -> None:
         self._check_claim()
         replacing = self._head is not None and not self._published
         # Set first: an interrupt between the two must not cost the log that the root names.
         self._published = True
         job = self._resume.record(self._run, finished)
-        self._head = write_result(self._objects, spectrum, self._head, job)
+        self._head = write_result(self._objects, expansion, self._head, job)
         if replacing:
             remove_replaced(self._objects, self._head)
 
     def _require_room(self, items: int) -> None:
-        copied = self._signal._medium not in ("memory", "mapped")
+        copied = self._signal.medium not in ("memory", "mapped")
         needed = _SPARE_BYTES + (_SAMPLE_BYTES * items if copied else 0)
         if needed > (free := self._objects.free_bytes()):
             raise StoreError(

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import StoreError
+from dsfft.core.errors import StoreError
 from dsfft.execution.pieces import Piece, Span
-from dsfft.projections.base import Request
+from dsfft.sampling.base import Request
 from dsfft.storage.attributes import frozen
 from dsfft.storage.objects import Objects
 
@@ -100,6 +100,9 @@ class Log:
 
 def encode_plan(requests: Sequence[Request]) -> bytes:
     """Arrays become entries named "request.field", and all other fields one JSON text."""
+    from dsfft.storage.schema import KINDS
+
+    names = {kind: name for name, kind in KINDS.items()}
     arrays, entries = {}, []
     for index, request in enumerate(requests):
         fields = {}
@@ -109,14 +112,14 @@ def encode_plan(requests: Sequence[Request]) -> bytes:
                 arrays[f"{index}.{field.name}"] = value
             elif field.init:
                 fields[field.name] = value
-        entries.append({"kind": type(request).__name__.lower(), "fields": fields})
+        entries.append({"kind": names[type(request)], "fields": fields})
     text = json.dumps(entries, default=_to_json)
     return _pack({"requests": np.array(text.encode()), **arrays})
 
 
 def decode_plan(data: bytes) -> list[Request]:
     # Only a resumed job pays for importing every kind.
-    from dsfft.projections.kinds import KINDS
+    from dsfft.storage.schema import KINDS
 
     arrays = _unpack(data)
     entries = json.loads(arrays.pop("requests").item(), object_hook=_from_json)

@@ -13,8 +13,8 @@ from gzip import BadGzipFile
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
-from dsfft.errors import ArgumentError, ArgumentTypeError, DsfftError, StoreError
-from dsfft.secrets import redact
+from dsfft.core.errors import ArgumentError, ArgumentTypeError, DsfftError, StoreError
+from dsfft.core.secrets import redact
 from dsfft.signals.files.failures import retry
 from dsfft.signals.files.location import Location
 

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentTypeError, StoreError
-from dsfft.spectrum import Spectrum
+from dsfft.core.errors import ArgumentTypeError, StoreError
+from dsfft.core.expansion import Expansion
+from dsfft.core.version import __version__
 from dsfft.storage.attributes import plain, read_problem, read_report
 from dsfft.storage.claim import claim
 from dsfft.storage.objects import SCRATCH, Objects, open_objects
-from dsfft.version import __version__
 
 FORMAT_VERSION = 1
 _AXES = {"frequencies": ["mode", "axis"], "coefficients": ["mode"]}
@@ -44,7 +44,7 @@ class Head:
 
 
 def save_spectrum(
-    spectrum: Spectrum,
+    expansion: Expansion,
     store: Any,
     *,
     overwrite: bool = False,
@@ -61,12 +61,12 @@ def save_spectrum(
                 f"The store {objects.name} already holds a result. Choose another store, or pass "
                 "overwrite=True (--overwrite) to replace it."
             )
-        written = write_result(objects, spectrum, head)
+        written = write_result(objects, expansion, head)
         if head is not None:
             remove_replaced(objects, written)
 
 
-def load_spectrum(store: Any, *, storage_options: dict[str, Any] | None = None) -> Spectrum:
+def load_spectrum(store: Any, *, storage_options: dict[str, Any] | None = None) -> Expansion:
     """Read the latest result of a finished, running or killed job."""
     objects = open_objects(store, storage_options, write=False)
     head = read_head(objects)
@@ -127,7 +127,7 @@ def damaged(objects: Objects, cause: str) -> StoreError:
     return StoreError(f"The store {objects.name} is damaged or is not a dsfft result ({cause}).")
 
 
-def read_result(objects: Objects, head: Head) -> Spectrum:
+def read_result(objects: Objects, head: Head) -> Expansion:
     try:
         problem = read_problem(head.attributes["problem"])
         report = read_report(head.attributes["report"])
@@ -136,24 +136,24 @@ def read_result(objects: Objects, head: Head) -> Spectrum:
         # Zarr reads a missing chunk as zeros, which would pass for a result.
         if not fits or _checksum(frequencies, coefficients) != head.attributes["checksum"]:
             raise ValueError("its arrays do not match their checksum")
-        return Spectrum(frequencies, coefficients, report, problem, bool(head.attributes["real"]))
+        return Expansion(frequencies, coefficients, report, problem, bool(head.attributes["real"]))
     except (*MALFORMED, EOFError, MemoryError, RuntimeError, zlib.error) as error:
         raise damaged(objects, f"{type(error).__name__}: {error}") from error
 
 
 def write_result(
-    objects: Objects, spectrum: Spectrum, last: Head | None, job: dict[str, Any] | None = None
+    objects: Objects, expansion: Expansion, last: Head | None, job: dict[str, Any] | None = None
 ) -> Head:
     """Replace the result whose root is `last`. `job` is the record that lets a job resume."""
     if last is None and objects.rewritable:
         # The first object must mark the folder as ours, or a kill would leave a foreign one.
         objects.put({"zarr.json": _json(_root(Head(_mark(), {})))})
-    arrays = dict(zip(_AXES, _canonical(spectrum), strict=True))
+    arrays = dict(zip(_AXES, _canonical(expansion), strict=True))
     attributes = {
         **_mark(),
-        "problem": plain(spectrum._problem),
-        "report": plain(spectrum.report),
-        "real": bool(spectrum._real),
+        "problem": plain(expansion.problem),
+        "report": plain(expansion.report),
+        "real": bool(expansion.real),
         "checksum": _checksum(*arrays.values()),
     }
     if job is not None:
@@ -183,11 +183,11 @@ def _mark() -> dict[str, Any]:
     return {"format": "dsfft", "format_version": FORMAT_VERSION, "dsfft_version": __version__}
 
 
-def _canonical(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
-    kind = "<f8" if spectrum.frequencies.dtype.kind == "f" else "<i8"
+def _canonical(expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
+    kind = "<f8" if expansion.frequencies.dtype.kind == "f" else "<i8"
     return (
-        np.ascontiguousarray(spectrum.frequencies, kind),
-        np.ascontiguousarray(spectrum.coefficients, "<c16"),
+        np.ascontiguousarray(expansion.frequencies, kind),
+        np.ascontiguousarray(expansion.coefficients, "<c16"),
     )
 
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import StoreError
+from dsfft.core.errors import StoreError
+from dsfft.core.goal import Goal
 from dsfft.execution.pieces import Piece, Runner, Span
-from dsfft.goal import Goal
-from dsfft.projections.base import PointRequest
+from dsfft.sampling.base import PointRequest
 from dsfft.signals.base import Signal
 from dsfft.storage.attributes import plain
 from dsfft.storage.identity import NOISY_PROBES, Identity, Verdict, reproduces, rms
@@ -36,7 +36,7 @@ class Resume:
         }
 
     def protect_source(self) -> None:
-        source, store = getattr(self._signal, "_location", None), self._objects.name
+        source, store = getattr(self._signal, "location", None), self._objects.name
         if source and (f"{source}/" == f"{store}/" or source.startswith(_parts(store))):
             raise StoreError(f"{store} holds the signal itself. Choose another store.")
 
@@ -77,12 +77,12 @@ class Resume:
             values = dict(pieces)
             return np.concatenate([values[span] for span in spans[:count]])
 
-        problem, lenient = self._signal._problem, verdict is Verdict.UNSURE
+        problem, lenient = self._signal.problem, verdict is Verdict.UNSURE
         if not spans or not reproduces(problem, stored, evaluate, scale, lenient):
             raise self._refusal(f"{self._other_signal()}: this one does not give the stored values")
 
     def _difference(self, problem: dict[str, Any], job: dict[str, Any]) -> str:
-        ours = self._signal._problem
+        ours = self._signal.problem
         pairs = [
             ("the kind of signal", problem["kind"], ours.kind),
             ("dim", len(problem["shape"]), ours.dim),
@@ -98,7 +98,7 @@ class Resume:
         return ""
 
     def _other_signal(self) -> str:
-        if self._signal._problem.kind == "array":
+        if self._signal.problem.kind == "array":
             return "the samples of another array, or of this one before it was changed or moved"
         return "the samples of another function, or of this one before it was changed"
 

@@ -2,19 +2,17 @@
 
 import math
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentError, require
-from dsfft.goal import whole_number
-from dsfft.problem import MAX_LENGTH, Problem
-from dsfft.recovery.memory import require_memory
+from dsfft.core.errors import ArgumentError, require
+from dsfft.core.expansion import Expansion
+from dsfft.core.goal import whole_number
+from dsfft.core.memory import require_memory
+from dsfft.core.problem import MAX_LENGTH, Problem
 from dsfft.views.axes import axis_names, axis_units, inverse, physical_frequencies
 from dsfft.views.text import byte_size, large
-
-if TYPE_CHECKING:
-    from dsfft.spectrum import Spectrum
 
 # NumPy's limit on the axes of an array.
 _MAX_AXES = 64
@@ -22,12 +20,12 @@ _MAX_AXES = 64
 _FACTOR_ENTRIES = 2**21
 
 
-def to_xarray(spectrum: "Spectrum") -> Any:
+def to_xarray(expansion: Expansion) -> Any:
     xarray = require("xarray", "xarray", "to_xarray()")
-    problem = spectrum._problem
+    problem = expansion.problem
     variables = {
-        "frequencies": (("mode", "axis"), spectrum.frequencies),
-        "coefficients": ("mode", spectrum.coefficients),
+        "frequencies": (("mode", "axis"), expansion.frequencies),
+        "coefficients": ("mode", expansion.coefficients),
     }
     coordinates: dict[str, Any] = {
         "axis": axis_names(problem),
@@ -35,21 +33,21 @@ def to_xarray(spectrum: "Spectrum") -> Any:
     }
     if problem.period is not None:
         coordinates["period"] = ("axis", list(problem.period))
-    if (physical := physical_frequencies(problem, spectrum.frequencies)) is not None:
+    if (physical := physical_frequencies(problem, expansion.frequencies)) is not None:
         variables["physical_frequencies"] = (("mode", "axis"), physical)
         coordinates["physical_units"] = ("axis", [inverse(unit) for unit in axis_units(problem)])
     # NetCDF attributes hold neither tables nor whole numbers beyond 64 bits.
     attributes = {
         name: float(value) if isinstance(value, int) and value >= 2**63 else value
-        for name, value in asdict(spectrum.report).items()
+        for name, value in asdict(expansion.report).items()
         if name != "history"
     }
     return xarray.Dataset(variables, coordinates, attributes).copy(deep=True)
 
 
-def to_dense(spectrum: "Spectrum", max_bytes: int) -> np.ndarray:
-    problem = spectrum._problem
-    if spectrum.frequencies.dtype.kind == "f":
+def to_dense(expansion: Expansion, max_bytes: int) -> np.ndarray:
+    problem = expansion.problem
+    if expansion.frequencies.dtype.kind == "f":
         raise ArgumentError(
             "Fractional frequencies have no place among the bins of a dense spectrum. "
             "Use to_dask() for the signal itself, or transform without off_grid."
@@ -65,17 +63,17 @@ def to_dense(spectrum: "Spectrum", max_bytes: int) -> np.ndarray:
     require_memory(needed, "The dense spectrum", instead)
     dense = np.zeros(problem.size, dtype=np.complex128)
     strides = [math.prod(problem.shape[axis + 1 :]) for axis in range(problem.dim)]
-    np.add.at(dense, spectrum.frequencies % problem.lengths @ strides, spectrum.coefficients)
+    np.add.at(dense, expansion.frequencies % problem.lengths @ strides, expansion.coefficients)
     return dense.reshape(problem.shape)
 
 
-def to_dask(spectrum: "Spectrum", chunks: Any) -> Any:
+def to_dask(expansion: Expansion, chunks: Any) -> Any:
     import dask
     import dask.array as da
 
-    problem = spectrum._problem
+    problem = expansion.problem
     _require_array(problem, "Call the spectrum at the points that you need.")
-    dtype = np.dtype(np.float64 if spectrum._real else np.complex128)
+    dtype = np.dtype(np.float64 if expansion.real else np.complex128)
     try:
         chunks = da.core.normalize_chunks(chunks, problem.shape, dtype=dtype)
     except (TypeError, ValueError, ZeroDivisionError) as error:
@@ -83,7 +81,7 @@ def to_dask(spectrum: "Spectrum", chunks: Any) -> Any:
             f"chunks={chunks!r} does not fit an array of shape {problem.shape}: {error}"
         ) from error
     # The modes enter the graph once, and the graph lists no chunk until it is computed.
-    modes = (spectrum.frequencies, spectrum.coefficients, problem.shape, spectrum._real)
+    modes = (expansion.frequencies, expansion.coefficients, problem.shape, expansion.real)
     arguments: list[Any] = [dask.delayed(modes, pure=True, traverse=False), None]
     for axis, (length, sizes) in enumerate(zip(problem.shape, chunks, strict=True)):
         arguments += [da.arange(length, chunks=(sizes,), dtype=np.int64), (axis,)]

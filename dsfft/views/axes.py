@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from dsfft.problem import Problem
+from dsfft.core.problem import Problem
 
 
 def printable(text: str) -> str:

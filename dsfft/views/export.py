@@ -8,24 +8,22 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from dsfft.errors import DsfftError
-from dsfft.report import Report
+from dsfft.core.errors import DsfftError
+from dsfft.core.expansion import Expansion
+from dsfft.core.report import Report
 from dsfft.views.axes import axis_names, axis_units, extents, inverse, physical_frequencies
 
-if TYPE_CHECKING:
-    from dsfft.spectrum import Spectrum
 
-
-def write_csv(spectrum: "Spectrum", path: Path) -> None:
+def write_csv(expansion: Expansion, path: Path) -> None:
     """One row per mode.
 
     An axis's name appears only after a prefix of ours, so no cell can begin a spreadsheet formula.
     """
-    problem = spectrum._problem
+    problem = expansion.problem
     names, units, lengths = axis_names(problem), axis_units(problem), extents(problem)
     scaled = np.flatnonzero(~np.isnan(lengths))
     header = [f"frequency_{name}" for name in names] + ["real", "imag", "magnitude", "phase"]
@@ -36,45 +34,47 @@ def write_csv(spectrum: "Spectrum", path: Path) -> None:
         writer = csv.writer(file, lineterminator="\n")
         # Some spreadsheets split on semicolons, which would begin a cell inside a name.
         writer.writerow(title.replace(";", r"\x3b") for title in header)
-        for frequency, a in zip(spectrum.frequencies, spectrum.coefficients.tolist(), strict=True):
+        for frequency, a in zip(
+            expansion.frequencies, expansion.coefficients.tolist(), strict=True
+        ):
             physical = frequency[scaled] / lengths[scaled] + 0.0
             parts = a.real, a.imag, abs(a), math.atan2(a.imag, a.real)
             writer.writerow([*frequency.tolist(), *parts, *physical.tolist()])
 
 
-def write_npz(spectrum: "Spectrum", path: Path) -> None:
+def write_npz(expansion: Expansion, path: Path) -> None:
     """Plain arrays, which `numpy.load` reads without pickle."""
-    problem = spectrum._problem
+    problem = expansion.problem
     arrays: dict[str, Any] = {
-        "frequencies": spectrum.frequencies,
-        "coefficients": spectrum.coefficients,
+        "frequencies": expansion.frequencies,
+        "coefficients": expansion.coefficients,
         "shape": problem.lengths,
         "names": np.array(axis_names(problem)),
-        "report": np.array(json.dumps(_report(spectrum.report))),
+        "report": np.array(json.dumps(_report(expansion.report))),
     }
     if problem.period is not None:
         arrays["period"] = np.array(problem.period)
-    if (physical := physical_frequencies(problem, spectrum.frequencies)) is not None:
+    if (physical := physical_frequencies(problem, expansion.frequencies)) is not None:
         arrays.update(physical_frequencies=physical, units=np.array(axis_units(problem)))
     with path.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
 
-WRITERS: dict[str, Callable[["Spectrum", Path], None]] = {".csv": write_csv, ".npz": write_npz}
+WRITERS: dict[str, Callable[[Expansion, Path], None]] = {".csv": write_csv, ".npz": write_npz}
 
 
-def as_json(spectrum: "Spectrum", top: int | None = None) -> str:
+def as_json(expansion: Expansion, top: int | None = None) -> str:
     """Strict JSON, with null for a number that is not finite. Coefficients are [real, imag]."""
-    frequencies, coefficients = spectrum.frequencies[:top], spectrum.coefficients[:top]
+    frequencies, coefficients = expansion.frequencies[:top], expansion.coefficients[:top]
     document = {
-        "report": _report(spectrum.report),
-        "problem": _strict(asdict(spectrum._problem)),
-        "real": bool(spectrum._real),
-        "modes": len(spectrum),
+        "report": _report(expansion.report),
+        "problem": _strict(asdict(expansion.problem)),
+        "real": bool(expansion.real),
+        "modes": len(expansion),
         "frequencies": frequencies.tolist(),
         "coefficients": _strict(np.column_stack([coefficients.real, coefficients.imag]).tolist()),
     }
-    if (physical := physical_frequencies(spectrum._problem, frequencies)) is not None:
+    if (physical := physical_frequencies(expansion.problem, frequencies)) is not None:
         document["physical_frequencies"] = _strict(physical.tolist())
     return json.dumps(document, allow_nan=False)
 

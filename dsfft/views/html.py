@@ -1,23 +1,20 @@
 """A spectrum for notebooks. It sets no text colour, so it suits light and dark themes."""
 
 from html import escape
-from typing import TYPE_CHECKING
 
+from dsfft.core.expansion import Expansion
 from dsfft.views.text import facts, mode_table
-
-if TYPE_CHECKING:
-    from dsfft.spectrum import Spectrum
 
 _COLOURS = {"exact": "#2e9e5b", "approximate": "#3b82c4", "incomplete": "#e08a1e"}
 # These classes keep MathJax from typesetting a name that holds dollar signs.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
-def as_html(spectrum: "Spectrum", top: int) -> str:
+def as_html(expansion: Expansion, top: int) -> str:
     summary = "".join(
-        f"<tr>{_cell('th', label)}{_cell('td', value)}</tr>" for label, value in facts(spectrum)
+        f"<tr>{_cell('th', label)}{_cell('td', value)}</tr>" for label, value in facts(expansion)
     )
-    table = mode_table(spectrum, top)
+    table = mode_table(expansion, top)
 
     def row(tag: str, texts: list[str]) -> str:
         cells = (_cell(tag, text, right=i < table.numeric) for i, text in enumerate(texts))
@@ -27,7 +24,7 @@ def as_html(spectrum: "Spectrum", top: int) -> str:
     if table.rows:
         body = "".join(row("td", texts) for texts in table.rows)
         modes = f"<table><thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table>"
-    colour = _COLOURS.get(spectrum.report.status, "gray")
+    colour = _COLOURS.get(expansion.report.status, "gray")
     return (
         f'<div class="{_NO_MATH}" style="border-left: 4px solid {colour}; padding-left: 0.8em">'
         f"<strong>dsfft.Spectrum</strong><table>{summary}</table>{modes}"

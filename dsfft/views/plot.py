@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsfft.errors import require
-from dsfft.report import Report
+from dsfft.core.errors import require
+from dsfft.core.expansion import Expansion
+from dsfft.core.report import Report
 from dsfft.views.axes import axis_names, axis_units, extents, inverse, shorten
 from dsfft.views.sensitivity import sensitivity, supports, variance_shares
 from dsfft.views.text import count, describe_problem, facts
@@ -14,8 +15,6 @@ from dsfft.views.text import count, describe_problem, facts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from dsfft.spectrum import Spectrum
 
 _VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 _BLUE, _PALE, _RED, _GREY = "#1f5fa8", "#a9c7e8", "#c8452c", "#666666"
@@ -25,25 +24,25 @@ _AXES_SHOWN = 20
 _VECTOR_MARKS = 5000
 
 
-def plot(spectrum: "Spectrum", *, pyplot: bool = True) -> "Figure":
+def plot(expansion: Expansion, *, pyplot: bool = True) -> "Figure":
     """With `pyplot=False` the figure has no window and needs no display."""
     options = {"figsize": (11, 7.6), "layout": "constrained"}
     if pyplot:
         figure = require("matplotlib.pyplot", "plot", "Plotting").figure(**options)
     else:
         figure = require("matplotlib.figure", "plot", "Plotting").Figure(**options)
-    problem = spectrum._problem
+    problem = expansion.problem
     above, below = figure.subfigures(2, 1, height_ratios=[1.3, 1])
     if problem.dim <= 2:
-        (_lines if problem.dim == 1 else _peaks)(above.subplots(), spectrum)
+        (_lines if problem.dim == 1 else _peaks)(above.subplots(), expansion)
     else:
-        _variance(above.add_subplot(1, 2, 1), above.add_subplot(1, 2, 2), spectrum)
-    _decay(below.add_subplot(1, 2, 1), spectrum)
-    _rounds(below.add_subplot(1, 2, 2), spectrum.report)
-    said = dict(facts(spectrum))
+        _variance(above.add_subplot(1, 2, 1), above.add_subplot(1, 2, 2), expansion)
+    _decay(below.add_subplot(1, 2, 1), expansion)
+    _rounds(below.add_subplot(1, 2, 2), expansion.report)
+    said = dict(facts(expansion))
     figure.suptitle(
-        f"{count(len(spectrum), 'mode')}: {said['status']}, from "
-        f"{count(spectrum.report.samples, 'sample')}\n{shorten(describe_problem(problem), 100)}",
+        f"{count(len(expansion), 'mode')}: {said['status']}, from "
+        f"{count(expansion.report.samples, 'sample')}\n{shorten(describe_problem(problem), 100)}",
         **_VERBATIM,
     )
     return figure
@@ -54,9 +53,9 @@ def _nothing(panel: "Axes", reason: str) -> None:
     panel.set(xticks=[], yticks=[])
 
 
-def _magnitudes(spectrum: "Spectrum") -> tuple[np.ndarray, np.ndarray]:
+def _magnitudes(expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
     """The modes that a logarithmic scale can show, as a mask, and their magnitudes."""
-    magnitudes = np.abs(spectrum.coefficients)
+    magnitudes = np.abs(expansion.coefficients)
     return magnitudes > 0, magnitudes[magnitudes > 0]
 
 
@@ -65,15 +64,15 @@ def _span(values: np.ndarray, margin: float = 3) -> tuple[float, float]:
     return float(values.min()) / margin, float(values.max()) * margin
 
 
-def _positions(spectrum: "Spectrum", axis: int) -> tuple[np.ndarray, str]:
+def _positions(expansion: Expansion, axis: int) -> tuple[np.ndarray, str]:
     """The modes' frequencies along an axis, physical where possible, and a label for them."""
-    problem = spectrum._problem
+    problem = expansion.problem
     name, length = shorten(axis_names(problem)[axis]), extents(problem)[axis]
     if math.isnan(length):
         unit = "cycles per period" if problem.continuous else "cycles per axis length"
-        return spectrum.frequencies[:, axis], f"{name}: frequency ({unit})"
+        return expansion.frequencies[:, axis], f"{name}: frequency ({unit})"
     unit = inverse(shorten(axis_units(problem)[axis])) or "cycles per unit"
-    return spectrum.frequencies[:, axis] / length, f"{name}: frequency ({unit})"
+    return expansion.frequencies[:, axis] / length, f"{name}: frequency ({unit})"
 
 
 def _whole_ticks(scale: Any, positions: np.ndarray) -> None:
@@ -81,14 +80,14 @@ def _whole_ticks(scale: Any, positions: np.ndarray) -> None:
         scale.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
-def _lines(panel: "Axes", spectrum: "Spectrum") -> None:
+def _lines(panel: "Axes", expansion: Expansion) -> None:
     panel.set_title("Lines")
-    shown, magnitudes = _magnitudes(spectrum)
+    shown, magnitudes = _magnitudes(expansion)
     if not shown.any():
         return _nothing(panel, "no modes")
-    positions, label = _positions(spectrum, 0)
+    positions, label = _positions(expansion, 0)
     positions = positions[shown]
-    if spectrum._real:
+    if expansion.real:
         panel.set_title("Lines (a real signal: negative frequencies mirror these)")
         positions = np.abs(positions)
     low, high = _span(magnitudes)
@@ -100,14 +99,14 @@ def _lines(panel: "Axes", spectrum: "Spectrum") -> None:
     _whole_ticks(panel.xaxis, positions)
 
 
-def _peaks(panel: "Axes", spectrum: "Spectrum") -> None:
+def _peaks(panel: "Axes", expansion: Expansion) -> None:
     from matplotlib.colors import LogNorm
 
     panel.set_title("Peaks")
-    shown, magnitudes = _magnitudes(spectrum)
+    shown, magnitudes = _magnitudes(expansion)
     if not shown.any():
         return _nothing(panel, "no modes")
-    (y, y_label), (x, x_label) = _positions(spectrum, 0), _positions(spectrum, 1)
+    (y, y_label), (x, x_label) = _positions(expansion, 0), _positions(expansion, 1)
     norm = LogNorm(*_span(magnitudes, 1.2))
     # Reversed, so that the largest modes are drawn last, on top.
     marks = panel.scatter(
@@ -130,10 +129,10 @@ def _peaks(panel: "Axes", spectrum: "Spectrum") -> None:
     _whole_ticks(panel.yaxis, y)
 
 
-def _variance(bars: "Axes", grid: "Axes", spectrum: "Spectrum") -> None:
+def _variance(bars: "Axes", grid: "Axes", expansion: Expansion) -> None:
     from matplotlib.colors import PowerNorm
 
-    indices = sensitivity(spectrum)
+    indices = sensitivity(expansion)
     dim = len(indices.total)
     which = f" (top {_AXES_SHOWN} of {dim:,})" if dim > _AXES_SHOWN else ""
     bars.set_title(f"Variance by axis{which}")
@@ -152,9 +151,9 @@ def _variance(bars: "Axes", grid: "Axes", spectrum: "Spectrum") -> None:
     bars.set(ylabel="share of variance", ylim=(0, 1.16 * indices.total.max()))
     bars.legend(ncols=2, frameon=False, loc="upper center")
 
-    shares, _ = variance_shares(spectrum)
+    shares, _ = variance_shares(expansion)
     together = np.zeros((len(axes), len(axes)))
-    for rows, active in supports(spectrum.frequencies[:, axes]):
+    for rows, active in supports(expansion.frequencies[:, axes]):
         together += (active.T * shares[rows]) @ active
     pairs = np.tril(indices.pairwise[axes][:, axes].toarray(), -1) + np.triu(together, 1)
     image = grid.imshow(
@@ -171,15 +170,15 @@ def _variance(bars: "Axes", grid: "Axes", spectrum: "Spectrum") -> None:
     grid.set_xlabel("lower left: the pair alone; upper right: with any others")
 
 
-def _decay(panel: "Axes", spectrum: "Spectrum") -> None:
+def _decay(panel: "Axes", expansion: Expansion) -> None:
     panel.set_title("Decay of the coefficients")
-    _, magnitudes = _magnitudes(spectrum)
+    _, magnitudes = _magnitudes(expansion)
     if not len(magnitudes):
         return _nothing(panel, "no modes")
     ranks = np.arange(1, len(magnitudes) + 1)
     marker = "." if len(ranks) <= 200 else ""
     panel.plot(ranks, np.sort(magnitudes)[::-1], color=_BLUE, marker=marker, label="modes")
-    floor, label = _noise_floor(spectrum.report, magnitudes)
+    floor, label = _noise_floor(expansion.report, magnitudes)
     if floor > 0:
         panel.axhline(floor, color=_RED, linestyle="--", linewidth=1, label=label)
         panel.legend(loc="best")

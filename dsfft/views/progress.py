@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from dsfft.report import Progress
+from dsfft.core.report import Progress
 from dsfft.views.text import count
 
 

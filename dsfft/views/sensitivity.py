@@ -6,16 +6,13 @@ part belongs to the set of axes on which its frequency is not zero.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from dsfft.core.expansion import Expansion
 from dsfft.views.axes import axis_names, shorten
 from dsfft.views.text import Table, count, table_lines
-
-if TYPE_CHECKING:
-    from dsfft.spectrum import Spectrum
 
 # Entries of the (modes, dim) frequencies handled at once: 32 MB as floats.
 _BLOCK = 2**22
@@ -60,26 +57,26 @@ class Sensitivity:
         return "\n  ".join([f"<Sobol' indices of a variance of {self.variance:.6g}>", *lines])
 
 
-def sensitivity(spectrum: "Spectrum") -> Sensitivity:
-    dim = spectrum._problem.dim
-    shares, variance = variance_shares(spectrum)
+def sensitivity(expansion: Expansion) -> Sensitivity:
+    dim = expansion.problem.dim
+    shares, variance = variance_shares(expansion)
     first_order, total = np.zeros(dim), np.zeros(dim)
     pairs, weights = [np.empty((0, 2), dtype=np.intp)], [np.empty(0)]
-    for rows, active in supports(spectrum.frequencies):
+    for rows, active in supports(expansion.frequencies):
         order = active.sum(axis=1)
         total += shares[rows] @ active
         first_order += shares[rows][order == 1] @ active[order == 1]
         pairs.append(np.nonzero(active[order == 2])[1].reshape(-1, 2))
         weights.append(shares[rows][order == 2])
     upper = coo_array((np.concatenate(weights), tuple(np.concatenate(pairs).T)), shape=(dim, dim))
-    names = tuple(axis_names(spectrum._problem))
+    names = tuple(axis_names(expansion.problem))
     return Sensitivity(first_order, total, (upper + upper.T).tocsr(), variance, names)
 
 
-def variance_shares(spectrum: "Spectrum") -> tuple[np.ndarray, float]:
+def variance_shares(expansion: Expansion) -> tuple[np.ndarray, float]:
     """Each mode's share of the variance, (modes,), and the variance."""
-    magnitudes = np.abs(spectrum.coefficients)
-    for rows, active in supports(spectrum.frequencies):
+    magnitudes = np.abs(expansion.coefficients)
+    for rows, active in supports(expansion.frequencies):
         magnitudes[rows] *= active.any(axis=1)
     # Scaled first, so that the squares neither overflow nor vanish.
     scale = float(magnitudes.max(initial=0))

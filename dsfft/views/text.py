@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dsfft.problem import Problem
+from dsfft.core.expansion import Expansion
+from dsfft.core.problem import Problem
 from dsfft.views.axes import axis_names, axis_units, extents, inverse, printable, shorten
-
-if TYPE_CHECKING:
-    from dsfft.spectrum import Spectrum
 
 # Decimals of a fractional frequency. Exports keep all of them.
 _DECIMALS = 4
@@ -80,9 +78,9 @@ def _per_axis(values: Sequence[float], style: str) -> str:
     return f"({', '.join(format(value, style) for value in values)})"
 
 
-def facts(spectrum: "Spectrum") -> list[tuple[str, str]]:
+def facts(expansion: Expansion) -> list[tuple[str, str]]:
     """Labelled lines about the job, with the status and the cost first."""
-    report = spectrum.report
+    report = expansion.report
     checked = not math.isnan(report.residual)
     residual = f"residual {report.residual:.3g}" if checked else "not checked"
     cost = f"{count(report.samples, 'sample')} in {count(report.rounds, 'round')}"
@@ -96,30 +94,30 @@ def facts(spectrum: "Spectrum") -> list[tuple[str, str]]:
     if report.message:
         lines.append(("note", printable(" ".join(report.message.split()))))
     lines.append(("method", printable(report.method)))
-    lines.append(("signal", describe_problem(spectrum._problem)))
+    lines.append(("signal", describe_problem(expansion.problem)))
     if report.missing:
         lines.append(("gaps", f"{count(report.missing, 'entry', 'entries')} left out of the fit"))
     if report.noise > 0 and report.status != "exact":
         error = f"standard error {report.standard_error:.3g} per coefficient"
         lines.append(("noise", f"{report.noise:.3g} per sample, {error}"))
-    modes = f"{len(spectrum):,}"
-    if spectrum.frequencies.dtype.kind == "f":
+    modes = f"{len(expansion):,}"
+    if expansion.frequencies.dtype.kind == "f":
         modes += ", off the grid"
-    if spectrum._real and len(spectrum) > 1:
+    if expansion.real and len(expansion) > 1:
         modes += ", of a real signal"
     return [*lines, ("modes", modes)]
 
 
-def mode_table(spectrum: "Spectrum", top: int) -> Table:
+def mode_table(expansion: Expansion, top: int) -> Table:
     """The `top` largest modes. Where axes have a physical scale, each axis of a mode has a row."""
-    problem = spectrum._problem
+    problem = expansion.problem
     names = [shorten(name) for name in axis_names(problem)]
     units = [shorten(unit) for unit in axis_units(problem)]
     lengths = extents(problem)
     physical = not np.isnan(lengths).all()
     rows = []
     for index, (frequency, coefficient) in enumerate(
-        zip(spectrum.frequencies[:top], spectrum.coefficients[:top], strict=True)
+        zip(expansion.frequencies[:top], expansion.coefficients[:top], strict=True)
     ):
         phase = round(float(np.angle(coefficient)), 3) + 0.0
         lead = [str(index), f"{abs(coefficient):.5g}", f"{phase:.3f}"]
@@ -135,7 +133,7 @@ def mode_table(spectrum: "Spectrum", top: int) -> Table:
                 lead = ["", "", ""]
     header = ["mode", "magnitude", "phase"]
     header += ["cycles", "frequency", "period"] if physical else ["frequency"]
-    left = len(spectrum) - top
+    left = len(expansion) - top
     return Table(header, rows, f"... and {count(left, 'more mode')}" if left > 0 else "")
 
 
@@ -181,6 +179,6 @@ def table_lines(table: Table) -> list[str]:
     return [*lines, table.footer] if table.footer else lines
 
 
-def as_text(spectrum: "Spectrum", top: int) -> str:
-    lines = fact_lines(facts(spectrum)) + table_lines(mode_table(spectrum, top))
+def as_text(expansion: Expansion, top: int) -> str:
+    lines = fact_lines(facts(expansion)) + table_lines(mode_table(expansion, top))
     return "\n  ".join(["<dsfft.Spectrum>", *lines])

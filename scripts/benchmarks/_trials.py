@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import dsfft
-from dsfft.signals.planted import Planted, PlantedLines, random_modes
+from dsfft.sampling.planted import Planted, PlantedLattices, random_modes
 
 Row = tuple[str, str, str, bool | None]
 Modes = tuple[np.ndarray, np.ndarray]
@@ -87,7 +87,7 @@ def plain_trial(dim: int, k: int, method: str, seed: int = 0) -> Trial:
 def lines_trial(dim: int, k: int, method: str, seed: int = 0, repeats: int = 1) -> Trial:
     """The same modes, in a signal that evaluates whole lines by FFT."""
     truth = random_modes((BANDWIDTH,) * dim, k, seed, np.int8)
-    signal = PlantedLines(*truth, BANDWIDTH)
+    signal = PlantedLattices(*truth, BANDWIDTH)
     spectrum, seconds = timed(lambda: dsfft.transform(signal, k, method=method, seed=seed), repeats)
     return Trial(spectrum.report.samples, seconds, seconds, checked(spectrum, truth))
 

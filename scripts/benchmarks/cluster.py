@@ -20,12 +20,12 @@ from benchmarks._trials import BANDWIDTH, Row, WrongAnswer, checked, duration, l
 from distributed import Client
 
 import dsfft
-from dsfft.errors import ClusterError
+from dsfft.core.errors import ClusterError
 from dsfft.execution.dispatch import TASK_SECONDS
 from dsfft.execution.flights import Flights, Task
 from dsfft.execution.pieces import Span
-from dsfft.projections.points import Points
-from dsfft.signals.planted import Planted, PlantedLines, random_modes
+from dsfft.sampling.planted import Planted, PlantedLattices, random_modes
+from dsfft.sampling.points import Points
 from dsfft.storage.log import Log
 from dsfft.storage.objects import Folder
 from tests.support.jobs import Cluster, Link, Model
@@ -218,7 +218,7 @@ def round_costs(folder: Path) -> Iterator[Row]:
     dim, k = 10_000, 1000
     truth = random_modes((BANDWIDTH,) * dim, k, dtype=np.int8)
     store = folder / "out.zarr"
-    spectrum = dsfft.transform(PlantedLines(*truth, BANDWIDTH), k, store=store)
+    spectrum = dsfft.transform(PlantedLattices(*truth, BANDWIDTH), k, store=store)
     checked(spectrum, truth)
     objects = Folder(store)
     (run,) = store.glob("log/run-*")

@@ -18,7 +18,7 @@ from benchmarks._trials import Modes, Row, checked, duration, errors_of, save_fi
 from matplotlib.figure import Figure
 
 import dsfft
-from dsfft.signals.planted import random_modes
+from dsfft.sampling.planted import random_modes
 
 THREADS = 2
 # Shapes, with the entries that may be used and the speed-up over SciPy that is wanted at k = 100.

@@ -26,7 +26,7 @@ from sparse_transform.qsft.qsft import transform as qsft_transform
 from sparse_transform.qsft.signals.input_signal_subsampled import SubsampledSignal
 
 import dsfft
-from dsfft.signals.planted import Planted, random_modes
+from dsfft.sampling.planted import Planted, random_modes
 
 DIM = 100
 SEEDS = range(3)

@@ -9,7 +9,7 @@ import zarr
 import dsfft
 from dsfft import api
 from dsfft.cli import demo
-from dsfft.goal import Goal
+from dsfft.core.goal import Goal
 from tests.support.servers import serve
 from tests.support.spectra import spectrum_of
 

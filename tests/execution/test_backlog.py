@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import dsfft
 from dsfft.execution.backlog import Backlog
 from dsfft.execution.pieces import Span, count, gaps, join
-from dsfft.projections.points import Points
+from dsfft.sampling.points import Points
 
 
 def requests(*sizes):

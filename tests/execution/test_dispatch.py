@@ -12,7 +12,7 @@ import pytest
 from distributed import Client
 
 import dsfft
-from dsfft.errors import ClusterError, SignalError
+from dsfft.core.errors import ClusterError, SignalError
 from dsfft.execution import flights
 from tests.support.jobs import Cluster, Link, Model, until
 

@@ -45,7 +45,7 @@ def test_cutting_a_round_into_pieces_reads_no_chunk_twice(tmp_path, stored):
     array = zarr.create_array(Counting(zarr.storage.MemoryStore()), data=data, chunks=(32, 32))
     signal = dsfft.open_array(array)
     reads.clear()
-    signal._identity()
+    signal.identity()
     identity = len(reads)
     reads.clear()
     spectrum = dsfft.transform(signal, 1, store=tmp_path if stored else None)

@@ -14,10 +14,10 @@ import pytest
 import zarr
 
 import dsfft
-from dsfft.errors import ClusterError, SignalError
-from dsfft.goal import Goal
+from dsfft.core.errors import ClusterError, SignalError
+from dsfft.core.goal import Goal
 from dsfft.job import run_job
-from dsfft.recovery.choice import choose_search
+from dsfft.solvers.choice import choose_search
 from tests.support.jobs import Model, alive
 from tests.support.servers import s3, s3_server  # noqa: F401
 

@@ -12,7 +12,7 @@ import pytest
 
 import dsfft
 from dsfft import DsfftError, open_array
-from dsfft.projections.points import Points
+from dsfft.sampling.points import Points
 from tests.support.formats import WRITERS, assert_reads, everything, noise, write
 
 TYPES = ["?", "u1", "i1", ">i2", "<u4", ">i8", "f2", ">f2", "f4", ">f8", "g", "c8", ">c16", "G"]
@@ -32,7 +32,7 @@ def test_every_numeric_type_gives_its_values(dtype, tmp_path):
 )
 def test_precision_is_that_of_the_stored_type(stored, read, precision):
     signal = open_array(np.ones(4, stored))
-    assert (signal.dtype, signal._epsilon) == (np.dtype(read), np.finfo(precision).eps)
+    assert (signal.dtype, signal.epsilon) == (np.dtype(read), np.finfo(precision).eps)
 
 
 VIEWS = {
@@ -51,7 +51,7 @@ def test_views_of_arrays_and_of_maps(view, tmp_path):
     mapped = VIEWS[view](np.load(write(tmp_path, "plain.npy", x), mmap_mode="r"))
     signal = assert_reads(mapped, VIEWS[view](x))
     if view != "fortran":  # which copies
-        assert signal._layout.medium == "mapped" and len(pickle.dumps(signal)) < 2000
+        assert signal.layout.medium == "mapped" and len(pickle.dumps(signal)) < 2000
 
 
 def test_a_map_that_differs_from_its_file_is_read_as_it_is(tmp_path):
@@ -81,7 +81,7 @@ def test_sampling_never_copies_the_array(kind):
     }[kind]()
     open_array(x[:2])  # imports
     tracemalloc.start()
-    open_array(x)._sample(np.array([[5, 7], [1000, 3]]))
+    open_array(x).sample(np.array([[5, 7], [1000, 3]]))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100_000
@@ -100,9 +100,9 @@ def test_an_infinite_entry_is_named(bad):
     x[4, 5] = bad
     signal = open_array(x)
     with pytest.raises(DsfftError, match=r"\(4, 5\).*infinite"):
-        signal._sample(np.array([[0, 0], [4, 5]]))
+        signal.sample(np.array([[0, 0], [4, 5]]))
     with pytest.raises(DsfftError, match=r"\(4, 5\).*infinite"):
-        signal._read((slice(2, None, 2), slice(1, None)))
+        signal.read((slice(2, None, 2), slice(1, None)))
 
 
 @pytest.mark.parametrize(
@@ -138,10 +138,10 @@ def test_identity_in_memory_follows_the_content():
     x = noise()
     changed = x.copy()
     changed[7, 3, 11] += 1
-    same = {open_array(a)._identity() for a in (x, x.copy(), np.asfortranarray(x))}
+    same = {open_array(a).identity() for a in (x, x.copy(), np.asfortranarray(x))}
     others = (changed, x.reshape(10, 13, 17), x.view("i4"), np.ma.masked_greater(x, 1))
     assert len(same) == 1
-    assert len(same | {open_array(a)._identity() for a in others}) == 5
+    assert len(same | {open_array(a).identity() for a in others}) == 5
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -154,23 +154,23 @@ def test_stored_arrays(name, tmp_path, monkeypatch):
     signal = open_array(name)
     monkeypatch.chdir("/")
     assert_reads(signal, x)
-    assert signal._location == str(path) and str(path) in repr(signal)
+    assert signal.location == str(path) and str(path) in repr(signal)
     assert len(pickle.dumps(signal)) < 4000
-    assert signal._extent()[1] == x.nbytes
-    assert signal._box_cost((slice(None),) * 3) == (x.size, *signal._extent())
+    assert signal.extent()[1] == x.nbytes
+    assert signal.box_cost((slice(None),) * 3) == (x.size, *signal.extent())
     everywhere = Points(np.argwhere(np.ones(x.shape)))
-    assert signal._cost(everywhere) == (x.size, *signal._extent())
+    assert signal.cost(everywhere) == (x.size, *signal.extent())
 
     copy = pickle.loads(pickle.dumps(signal))
     with ThreadPoolExecutor(4) as pool:
-        rows = pool.map(lambda i: copy._read((slice(i, i + 1), slice(0, 5), slice(0, 5))), range(8))
+        rows = pool.map(lambda i: copy.read((slice(i, i + 1), slice(0, 5), slice(0, 5))), range(8))
     np.testing.assert_array_equal(np.concatenate(list(rows)), x[:8, :5, :5])
     assert [file.read_bytes() for file in files] == before
 
-    identity = signal._identity()
-    assert open_array(path)._identity() == identity
+    identity = signal.identity()
+    assert open_array(path).identity() == identity
     os.utime(files[0 if "v2" not in name else -1], ns=(1, 1))  # as a rewrite of one chunk would
-    assert open_array(path)._identity() != identity
+    assert open_array(path).identity() != identity
 
 
 def test_numpy_files_load_no_other_library(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from dsfft import DsfftError, Function
-from dsfft.errors import SignalError
+from dsfft.core.errors import SignalError
 
 # Neither picklable nor thread-safe. With `meet` set, a call waits until four are under way.
 MODEL = """
@@ -56,7 +56,7 @@ def on_four_threads(text):
 
     def sample(_):
         start.wait(30)
-        return signal._sample(POINT)[0]
+        return signal.sample(POINT)[0]
 
     with ThreadPoolExecutor(4) as pool:
         return list(pool.map(sample, range(4)))
@@ -67,7 +67,7 @@ def on_another_machine(signal, folder):
     script = """
 import pickle, sys, numpy
 try:
-    result = pickle.load(sys.stdin.buffer)._sample(numpy.array([[0.25]]))[0]
+    result = pickle.load(sys.stdin.buffer).sample(numpy.array([[0.25]]))[0]
 except Exception as error:
     result = error
 sys.stdout.buffer.write(pickle.dumps(result))
@@ -108,7 +108,7 @@ def test_the_calling_thread_uses_the_imported_module(folder):
     sys.path.append(str(folder))
     first, second = Function("sim:f", 1, 4), Function("sim:f", 1, 4)
     sys.modules["sim"].scale = 4
-    assert first._sample(POINT) == second._sample(POINT) == 1
+    assert first.sample(POINT) == second.sample(POINT) == 1
 
 
 @pytest.mark.parametrize("text", ["sim.py:f", "sim:f"])
@@ -160,7 +160,7 @@ def test_a_worker_without_the_module_says_so(folder, text, fix):
 def test_a_file_imports_its_neighbours(folder):
     write(folder, "deep/sim.py", MODEL)
     write(folder, "deep/front.py", "from sim import model")
-    assert Function("deep/front.py:model", 1, 4)._sample(POINT) == 1.25
+    assert Function("deep/front.py:model", 1, 4).sample(POINT) == 1.25
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_mistakes_show_where_the_job_starts(folder, text, source, message):
 
 def test_identity_follows_the_source_and_the_name_but_not_the_folder(folder):
     def identity(text):
-        return Function(text, 1, 4)._identity()
+        return Function(text, 1, 4).identity()
 
     write(folder, "a/sim.py", MODEL)
     write(folder, "b/sim.py", MODEL)
@@ -196,4 +196,4 @@ def test_identity_follows_the_source_and_the_name_but_not_the_folder(folder):
     write(folder, "a/sim.py", MODEL.replace("+ 1", "+ 2"))
     assert identity("a/sim.py:model") != file
     assert identity("sim:model") != module
-    assert Function("a/sim.py:model", 1, 4)._sample(POINT) == 2.25
+    assert Function("a/sim.py:model", 1, 4).sample(POINT) == 2.25

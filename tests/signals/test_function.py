@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from dsfft import DsfftError, Function, GridFunction
-from dsfft.errors import SignalError
-from dsfft.projections.points import Points
+from dsfft.core.errors import SignalError
+from dsfft.sampling.points import Points
 
 POINTS = np.random.default_rng(0).random((5000, 3))
 
@@ -65,7 +65,7 @@ def test_forms_of_the_arguments():
     assert repr(signal) == "Function(total, dim=2, bandwidth=(3, 5), period=2.0)"
     assert repr(GridFunction(total, 8)) == "GridFunction(total, shape=(8,))"
     assert len(repr(GridFunction(total, [2] * 1000))) < 80
-    assert signal._identity() is None
+    assert signal.identity() is None
 
 
 def test_points_stay_below_the_period():
@@ -170,7 +170,7 @@ def test_a_grid_has_no_gaps():
     signal = GridFunction(lambda i: np.where(i[:, 0] == 2, np.nan, 1), (4, 4))
     assert "[2, 3], f returned NaN" in str(failure(signal, np.array([[0, 1], [2, 3]])))
     with pytest.raises(SignalError, match=r"\[2, 3\]"):
-        signal._sample(np.array([[0, 1], [2, 3]]))
+        signal.sample(np.array([[0, 1], [2, 3]]))
 
 
 def test_a_long_point_is_cut_in_the_message_only():

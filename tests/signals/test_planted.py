@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from dsfft import Function
-from dsfft.projections.lines import UNIT, Lines
-from dsfft.projections.points import Points
-from dsfft.signals.planted import Planted, PlantedLines, random_modes
+from dsfft.sampling.lattice import UNIT, Lattice
+from dsfft.sampling.planted import Planted, PlantedLattices, random_modes
+from dsfft.sampling.points import Points
 
 
 @pytest.mark.parametrize(("shape", "k"), [((2, 3, 1), 6), ((20,) * 100, 500), ((2**40,) * 2, 9)])
@@ -37,8 +37,8 @@ def test_whole_lines_agree_with_single_points():
     rng = np.random.default_rng(0)
     modes = random_modes((20,) * 30, 50, 2, np.int8)
     plain = Function(Planted(*random_modes((20,) * 30, 50, 2)), 30, 20)
-    whole = pickle.loads(pickle.dumps(PlantedLines(*modes, 20)))
-    lines = Lines(
+    whole = pickle.loads(pickle.dumps(PlantedLattices(*modes, 20)))
+    lines = Lattice(
         (13,),
         rng.integers(13, size=(1, 30)),
         rng.integers(UNIT, size=30),

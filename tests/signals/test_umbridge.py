@@ -13,9 +13,9 @@ from aiohttp import BasicAuth, web
 import dsfft
 from dsfft import DsfftError, Function
 from dsfft.cli import main
-from dsfft.errors import IncompleteWarning, SignalError, StoreError
+from dsfft.core.errors import IncompleteWarning, SignalError, StoreError
+from dsfft.sampling.planted import Planted, random_modes
 from dsfft.signals import transport
-from dsfft.signals.planted import Planted, random_modes
 from tests.support.jobs import snapshot
 from tests.support.models import Model, serve_models
 
@@ -48,7 +48,7 @@ def assert_wave(spectrum):
 def test_the_dimension_comes_from_the_server():
     with serve_models(WAVE) as url:
         assert_wave(dsfft.transform(Function(f"{url}/wave", bandwidth=9)))
-        assert Function(url, 12, 9)._problem.dim == 12  # the only model needs no name
+        assert Function(url, 12, 9).problem.dim == 12  # the only model needs no name
         with pytest.raises(ValueError, match="takes 12 inputs, but dim is 3"):
             Function(f"{url}/wave", 3, 9)
 
@@ -123,7 +123,7 @@ def test_connections_are_few_and_reused():
         signal = pickle.loads(pickle.dumps(Function(f"{url}/wave?concurrency=3", 12, 9)))
         peers.clear()
         with ThreadPoolExecutor(4) as threads:
-            values = np.concatenate(list(threads.map(signal._sample, np.split(POINTS, 4))))
+            values = np.concatenate(list(threads.map(signal.sample, np.split(POINTS, 4))))
     np.testing.assert_allclose(values, PLANTED(POINTS).real, atol=1e-12)
     assert len(peers) == 3
 
@@ -139,7 +139,7 @@ def test_a_slow_model_is_waited_for(monkeypatch, impatient):
         return await handler(request)
 
     with serve_models(WAVE, middleware=slow) as url:
-        values = Function(f"{url}?concurrency=1", 12, 9)._sample(POINTS[:4])
+        values = Function(f"{url}?concurrency=1", 12, 9).sample(POINTS[:4])
     np.testing.assert_allclose(values, PLANTED(POINTS[:4]).real, atol=1e-12)
     assert len(calls) <= 4 + 2  # only the first point is asked again
 
@@ -152,7 +152,7 @@ def test_a_model_that_never_answers_is_given_up(impatient):
     with serve_models(WAVE, middleware=deaf) as url:
         signal = Function(f"{url}?timeout=0.3", 12, 9)
         with pytest.raises(SignalError, match=r"no answer in time \(after 4 attempts\)"):
-            signal._sample(POINTS)
+            signal.sample(POINTS)
 
 
 @pytest.mark.parametrize(
@@ -172,16 +172,16 @@ def test_the_point_at_fault_is_named(impatient, output, message):
         serve_models(Model("m", f, [12])) as url,
         pytest.raises(SignalError, match=message) as info,
     ):
-        Function(url, 12, 9)._sample(POINTS[:20])
+        Function(url, 12, 9).sample(POINTS[:20])
     assert str(POINTS[7].tolist()) in str(info.value)
 
 
 def test_config_reaches_the_model_and_sets_it_apart():
     with serve_models(WAVE) as url:
         plain, loud = Function(url, 12, 9), Function(url + '?config={"gain":3}', 12, 9)
-        np.testing.assert_allclose(loud._sample(POINTS[:2]), 3 * plain._sample(POINTS[:2]))
-        assert loud._identity() != plain._identity()
-        assert Function(f"{url}?concurrency=2", 12, 9)._identity() == plain._identity()
+        np.testing.assert_allclose(loud.sample(POINTS[:2]), 3 * plain.sample(POINTS[:2]))
+        assert loud.identity() != plain.identity()
+        assert Function(f"{url}?concurrency=2", 12, 9).identity() == plain.identity()
 
 
 def test_credentials_reach_the_server_and_nothing_else():
@@ -194,10 +194,10 @@ def test_credentials_reach_the_server_and_nothing_else():
     with serve_models(WAVE, middleware=guard) as url:
         good = url.replace("://", "://me:hunter%2F2@") + "/wave?key=t0ken"
         signal = Function(good, bandwidth=9)
-        assert signal._sample(POINTS[:1]) == pytest.approx(PLANTED(POINTS[:1]).real)
+        assert signal.sample(POINTS[:1]) == pytest.approx(PLANTED(POINTS[:1]).real)
         with pytest.raises(SignalError, match="HTTP 401") as caught:
             Function(good + "s", bandwidth=9)
-    text = repr(signal) + signal._identity() + "".join(traceback.format_exception(caught.value))
+    text = repr(signal) + signal.identity() + "".join(traceback.format_exception(caught.value))
     assert "hunter" not in text and "t0ken" not in text
 
 

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 import zarr
 
-from dsfft.errors import StoreError
+from dsfft.core.errors import StoreError
 from dsfft.storage import claim as claims
 from dsfft.storage.claim import claim
 from dsfft.storage.objects import Folder, open_objects

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import dsfft
-from dsfft.errors import StoreError
-from dsfft.signals.planted import Planted, random_modes
+from dsfft.core.errors import StoreError
+from dsfft.sampling.planted import Planted, random_modes
 from dsfft.storage.identity import Identity, Verdict
 from tests.support.jobs import snapshot
 

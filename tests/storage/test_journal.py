@@ -10,7 +10,7 @@ import xarray
 import zarr
 
 import dsfft
-from dsfft.errors import IncompleteWarning, SignalError, StoreError
+from dsfft.core.errors import IncompleteWarning, SignalError, StoreError
 from tests.support.jobs import Model, snapshot, stored_samples
 from tests.support.servers import SECRET, s3, s3_server  # noqa: F401
 

@@ -6,13 +6,13 @@ import pkgutil
 import numpy as np
 import pytest
 
-from dsfft import projections
+from dsfft import sampling
 from dsfft.execution.pieces import Span
-from dsfft.projections.base import Request
-from dsfft.projections.kinds import KINDS
-from dsfft.projections.points import Points
+from dsfft.sampling.base import Request
+from dsfft.sampling.points import Points
 from dsfft.storage.log import Log, decode_plan, encode_plan
 from dsfft.storage.objects import Folder
+from dsfft.storage.schema import KINDS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,10 +42,10 @@ def test_every_request_is_a_kind_by_the_name_that_the_log_gives_it():
     def descendants(kind):
         return [kind, *(d for child in kind.__subclasses__() for d in descendants(child))]
 
-    for module in pkgutil.iter_modules(projections.__path__, "dsfft.projections."):
+    for module in pkgutil.iter_modules(sampling.__path__, "dsfft.sampling."):
         importlib.import_module(module.name)
     ours = [kind for kind in descendants(Request) if kind.__module__.startswith("dsfft.")]
-    assert {kind.__name__.lower(): kind for kind in ours if not inspect.isabstract(kind)} == KINDS
+    assert {kind for kind in ours if not inspect.isabstract(kind)} == set(KINDS.values())
 
 
 def test_values_keep_their_type_and_open_in_numpy(folder):

@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 import dsfft
-from dsfft.errors import StoreError
+from dsfft.core.errors import StoreError
 from dsfft.signals.files import failures
 from dsfft.storage import journal
 from tests.support.jobs import Model, until

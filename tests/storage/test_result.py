@@ -10,9 +10,10 @@ import xarray
 import zarr
 
 import dsfft
-from dsfft.errors import StoreError
-from dsfft.problem import Problem
-from dsfft.report import Progress, Report
+from dsfft.core.errors import StoreError
+from dsfft.core.expansion import Expansion
+from dsfft.core.problem import Problem
+from dsfft.core.report import Progress, Report
 from dsfft.storage import result
 from dsfft.storage.objects import Folder
 from dsfft.storage.result import load_spectrum, save_spectrum
@@ -26,13 +27,13 @@ def spectrum(modes=5, dtype=np.int64):
     """Its report and all its numbers tell how many modes it has."""
     report = Report("exact", 1e-15, modes, 2, "lines", history=(Progress(1, 2, 3, 0.5),))
     frequencies = (np.arange(2 * modes).reshape(modes, 2) / 2 - modes).astype(dtype)
-    return dsfft.Spectrum(frequencies, np.arange(modes) + 1j * modes, report, PROBLEM, True)
+    return Expansion(frequencies, np.arange(modes) + 1j * modes, report, PROBLEM, True)
 
 
 def assert_equal(got, wanted):
     np.testing.assert_array_equal(got.frequencies, wanted.frequencies, strict=True)
     np.testing.assert_array_equal(got.coefficients, wanted.coefficients, strict=True)
-    assert (got.report, got._problem, got._real) == (wanted.report, wanted._problem, wanted._real)
+    assert (got.report, got.problem, got.real) == (wanted.report, wanted.problem, wanted.real)
 
 
 @pytest.mark.filterwarnings("error")

@@ -120,7 +120,7 @@ def noise(shape=(13, 10, 17), dtype="f4", seed=0):
 
 
 def everything(signal):
-    return signal._read((slice(None),) * len(signal.shape))
+    return signal.read((slice(None),) * len(signal.shape))
 
 
 def assert_reads(thing, expected, variable=None, rtol=0.0, **options):
@@ -132,8 +132,8 @@ def assert_reads(thing, expected, variable=None, rtol=0.0, **options):
     assert signal.shape == expected.shape
     for found, wanted in [
         (everything(signal), expected),
-        (copy._sample(points), expected[tuple(points.T)]),
-        (copy._read(box), expected[box]),
+        (copy.sample(points), expected[tuple(points.T)]),
+        (copy.read(box), expected[box]),
     ]:
         assert type(found) is np.ndarray
         assert found.dtype == signal.dtype and found.dtype.isnative and found.dtype.kind in "fc"

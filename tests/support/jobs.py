@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 import dsfft
-from dsfft.signals.planted import Planted, random_modes
+from dsfft.sampling.planted import Planted, random_modes
 
 ROOT = Path(__file__).parents[2]
 BANDWIDTH = 20

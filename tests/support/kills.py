@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import dsfft
-from dsfft.errors import StoreError
+from dsfft.core.errors import StoreError
 from dsfft.execution.dispatch import TASK_SECONDS
 from tests.support.jobs import Model, alive, family, stored_samples, until
 

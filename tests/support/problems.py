@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import dsfft
-from dsfft.signals.planted import Planted, random_modes
+from dsfft.sampling.planted import Planted, random_modes
 
 
 class Case(NamedTuple):

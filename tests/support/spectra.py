@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dsfft.problem import Problem
-from dsfft.report import Progress, Report
+from dsfft.core.problem import Problem
+from dsfft.core.report import Progress, Report
 from dsfft.spectrum import Spectrum
 
 # Names that a terminal, Rich, a browser, Matplotlib or a spreadsheet would act on.

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from dsfft.signals.planted import random_modes
+from dsfft.sampling.planted import random_modes
 from tests.support.spectra import AWKWARD_NAMES, awkward_spectrum, spectrum_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -1,6 +1,6 @@
 import numpy as np
 
-from dsfft.report import Progress
+from dsfft.core.report import Progress
 from dsfft.views.progress import progress_bar
 
 

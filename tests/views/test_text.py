@@ -3,8 +3,8 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from dsfft.problem import Problem
-from dsfft.signals.planted import random_modes
+from dsfft.core.problem import Problem
+from dsfft.sampling.planted import random_modes
 from dsfft.views.axes import axis_names
 from dsfft.views.text import byte_size, large
 from tests.support.spectra import AWKWARD_NAMES, awkward_spectrum, spectrum_of

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import SignalError
+from dsfft.core.errors import SignalError
 from dsfft.signals.files.source import Axis
 
 # A coordinate may stray from the even grid by this share of a step, besides the rounding of its

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import DsfftError
+from dsfft.core.errors import DsfftError
 from dsfft.signals.files.failures import reporting, retry
 from dsfft.signals.files.grid import Box, ChunkGrid, packed_strides, run_shape
 from dsfft.signals.files.source import Layout, Source, content_hash, describe

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsfft.errors import SignalError
+from dsfft.core.errors import SignalError
 from dsfft.signals.files.chunked import REMOTE_READS, ChunkedSource, Reader, runs
 from dsfft.signals.files.failures import reporting
 from dsfft.signals.files.grid import Box, ChunkGrid, packed_strides, run_shape

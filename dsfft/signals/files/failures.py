@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from dsfft.errors import DsfftError, SignalError
-from dsfft.secrets import redact
+from dsfft.core.errors import DsfftError, SignalError
+from dsfft.core.secrets import redact
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import SignalError, require
+from dsfft.core.errors import SignalError, require
 from dsfft.signals.files.axes import unnamed
 from dsfft.signals.files.chunked import ChunkedSource, Reader
 from dsfft.signals.files.contiguous import Placement, contiguous, require_size

@@ -3,7 +3,7 @@
 import os
 import zipfile
 
-from dsfft.errors import SignalError
+from dsfft.core.errors import SignalError
 from dsfft.signals.files.failures import http_status, reporting
 from dsfft.signals.files.location import Location
 from dsfft.signals.files.netcdf3 import open_netcdf3

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from dsfft.errors import ArgumentError, require
+from dsfft.core.errors import ArgumentError, require
 from dsfft.signals.files.chunked import REMOTE_READS, ChunkedSource, Reader, runs
 from dsfft.signals.files.contiguous import Placement, contiguous
 from dsfft.signals.files.encoding import ATTRIBUTES, is_sentinel, text

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentError
+from dsfft.core.errors import ArgumentError
 from dsfft.signals.files.axes import measure_axis
 from dsfft.signals.files.chunked import LOCAL_READS
 from dsfft.signals.files.encoding import cf_encoding, text

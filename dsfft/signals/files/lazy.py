@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentError
+from dsfft.core.errors import ArgumentError
 from dsfft.signals.files.chunked import LOCAL_READS, ChunkedSource, Reader, runs
 from dsfft.signals.files.grid import Box
 from dsfft.signals.files.location import file_version

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from dsfft.errors import ArgumentError, SignalError, require
-from dsfft.secrets import redact
+from dsfft.core.errors import ArgumentError, SignalError, require
+from dsfft.core.secrets import redact
 from dsfft.signals.files.failures import ShortReadError, is_absent, reporting, retry
 from dsfft.signals.files.source import Handle
 from dsfft.signals.files.streams import RemoteFile

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentError, ArgumentTypeError
+from dsfft.core.errors import ArgumentError, ArgumentTypeError
 from dsfft.signals.base import Signal
 from dsfft.signals.files.contiguous import from_memmap
 from dsfft.signals.files.failures import reporting

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfft.errors import ArgumentError, SignalError
+from dsfft.core.errors import ArgumentError, SignalError
 from dsfft.signals.files.axes import measure_axis, unnamed
 from dsfft.signals.files.encoding import cf_encoding, text
 from dsfft.signals.files.source import Axis, Source, describe

@@ -14,8 +14,8 @@ import zarr
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
-from dsfft.errors import SignalError
-from dsfft.secrets import redact
+from dsfft.core.errors import SignalError
+from dsfft.core.secrets import redact
 from dsfft.signals.files.chunked import LOCAL_READS, REMOTE_READS, ChunkedSource, Reader
 from dsfft.signals.files.failures import is_absent, reporting, retry
 from dsfft.signals.files.location import file_version, object_version

@@ -14,7 +14,7 @@ from zarr.core.sync import sync
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
-from dsfft.errors import ArgumentError, SignalError
+from dsfft.core.errors import ArgumentError, SignalError
 from dsfft.signals.files.encoding import is_sentinel
 from dsfft.signals.files.failures import http_status, reporting
 from dsfft.signals.files.location import Location

@@ -12,7 +12,7 @@ from dsfft.signals.files import axes
 
 
 def labels(thing, variable=None):
-    problem = open_array(thing, variable)._problem
+    problem = open_array(thing, variable).problem
     return problem.names, problem.spacing, problem.units
 
 

@@ -44,7 +44,7 @@ def test_several_variables_are_listed(name, tmp_path):
             open_array(thing, variable)
         assert isinstance(caught.value, DsfftError)
     wind, rain = assert_reads(thing, X, "wind"), assert_reads(thing, -X, "rain")
-    assert wind._identity() != rain._identity()
+    assert wind.identity() != rain.identity()
 
 
 @pytest.mark.parametrize("name", ["v2.zarr", "v3.zarr", "4.nc", "3.nc", "live"])
@@ -101,9 +101,9 @@ def test_objects_stay_on_disk(kind, tmp_path, monkeypatch):
     signal = open_array(thing)
     monkeypatch.chdir("/")
     assert_reads(signal, x)
-    assert signal._layout.medium != "memory"
+    assert signal.layout.medium != "memory"
     assert len(pickle.dumps(signal)) < x.nbytes / 10
-    assert pickle.loads(pickle.dumps(signal))._identity() == signal._identity()
+    assert pickle.loads(pickle.dumps(signal)).identity() == signal.identity()
 
 
 def test_an_h5py_dataset_outlives_its_file_object(tmp_path):
@@ -142,7 +142,7 @@ def test_a_changed_hdu_is_read_from_memory(tmp_path):
 
 def test_dask_chunks_may_be_irregular_or_masked():
     signal = assert_reads(da.from_array(X, ((1, 0, 9, 3), 4, -1)), X)
-    assert signal._box_cost((slice(0, 2), slice(0, 1), slice(0, 1))) == (2, 2, 10 * 4 * 17 * 4)
+    assert signal.box_cost((slice(0, 2), slice(0, 1), slice(0, 1))) == (2, 2, 10 * 4 * 17 * 4)
     assert_reads(da.ma.masked_greater(da.from_array(X, 9), 1), np.where(X > 1, np.nan, X))
     line = da.arange(10, chunks=3)
     with pytest.raises(DsfftError, match="compute_chunk_sizes"):
@@ -159,14 +159,14 @@ def test_dask_computes_only_the_chunks_that_are_read():
     lazy = da.map_blocks(block, chunks=((8,) * 50,) * 2, meta=np.empty((0, 0)))
     signal = open_array(xr.DataArray(lazy, dims=("y", "x")))
     assert computed == []
-    assert signal._sample(np.array([[17, 0], [399, 399], [18, 7]])).tolist() == [2, 49, 2]
+    assert signal.sample(np.array([[17, 0], [399, 399], [18, 7]])).tolist() == [2, 49, 2]
     assert sorted(computed) == [(2, 0), (49, 49)]
 
 
 def test_runs_of_a_mapped_file_follow_its_order(tmp_path):
     x = np.zeros((256, 64, 256), "f4")
-    assert open_array(write(tmp_path, "plain.npy", x))._layout.chunks == (1, 4, 256)
-    assert open_array(write(tmp_path, "FORTRAN.NPY", x))._layout.chunks == (256, 4, 1)
+    assert open_array(write(tmp_path, "plain.npy", x)).layout.chunks == (1, 4, 256)
+    assert open_array(write(tmp_path, "FORTRAN.NPY", x)).layout.chunks == (256, 4, 1)
 
 
 def test_a_large_file_is_read_a_few_pages_at_a_time(tmp_path, monkeypatch):

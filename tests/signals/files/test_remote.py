@@ -44,22 +44,22 @@ def failing_first(fault):
 def test_every_format_over_http(name, http):
     write(http.root, name, X)
     signal = assert_reads(f"{http.url}/{name}", X)
-    assert signal._location == f"{http.url}/{name}"
+    assert signal.location == f"{http.url}/{name}"
 
 
 @pytest.mark.parametrize("name", KINDS)
 def test_s3_with_options_and_with_the_environment(name, s3, tmp_path):
     url = s3.upload(write(tmp_path, name, X))
     signal = assert_reads(url, X, storage_options=s3.options)
-    assert signal._location == url
+    assert signal.location == url
     from_environment = open_array(url)
-    assert from_environment._sample(np.array([[1, 2, 3]])) == X[1, 2, 3]
-    identity = signal._identity()
-    assert from_environment._identity() == identity
+    assert from_environment.sample(np.array([[1, 2, 3]])) == X[1, 2, 3]
+    identity = signal.identity()
+    assert from_environment.identity() == identity
     (tmp_path / "new").mkdir()
     s3.files.rm(url, recursive=True)
     s3.upload(write(tmp_path / "new", name, -X))
-    assert open_array(url)._identity() != identity
+    assert open_array(url).identity() != identity
 
 
 def test_s3_things_that_are_not_there(s3, tmp_path):
@@ -89,15 +89,15 @@ def test_a_contiguous_file_is_read_by_range(name, http):
     assert sum(size for _, size in http.sent) < x.nbytes / 20
     http.sent.clear()
     box = (slice(30, 31), slice(5, 7), slice(100, 101))
-    np.testing.assert_array_equal(signal._read(box), x[box])
-    assert signal._box_cost(box) == (2, len(http.sent), sum(size for _, size in http.sent))
+    np.testing.assert_array_equal(signal.read(box), x[box])
+    assert signal.box_cost(box) == (2, len(http.sent), sum(size for _, size in http.sent))
 
 
 @pytest.mark.parametrize("name", ["chunked.HDF5", "tiles.fits.fz", "sharded.zarr"])
 def test_one_compressed_chunk_is_read_by_range(name, http):
     x = noise((63, 90, 90))
     write(http.root, name, x)
-    assert open_array(f"{http.url}/{name}")._sample(np.array([[30, 5, 80]])) == x[30, 5, 80]
+    assert open_array(f"{http.url}/{name}").sample(np.array([[30, 5, 80]])) == x[30, 5, 80]
     assert sum(size for _, size in http.sent) < x.nbytes / 7
 
 
@@ -132,7 +132,7 @@ def test_a_stalled_request_is_given_up_and_retried(http, monkeypatch):
     stalls = [30.0]
     http.fault = lambda hit: stalls.pop() if stalls else None
     http.hits.clear()
-    assert signal._sample(np.array([[0, 0, 0]])) == X[0, 0, 0]
+    assert signal.sample(np.array([[0, 0, 0]])) == X[0, 0, 0]
     assert len(http.hits) > 1
 
 
@@ -143,7 +143,7 @@ def test_a_failed_read_is_never_an_empty_chunk(name, status, http):
     signal = open_array(f"{http.url}/{name}")
     http.fault = lambda hit: None if hit.path.endswith(("zarr.json", ".zarray")) else status
     with pytest.raises(DsfftError, match=rf"{name}.*{status}"):
-        signal._sample(np.array([[0, 0, 0]]))
+        signal.sample(np.array([[0, 0, 0]]))
     http.fault = lambda hit: status
     with pytest.raises(DsfftError, match=rf"{name}.*{status}"):
         open_array(f"{http.url}/{name}")
@@ -153,7 +153,7 @@ def test_a_failed_read_is_never_an_empty_chunk(name, status, http):
 def test_a_chunk_that_was_never_written_is_filled(shards, http):
     x = np.array([1.0, 2, 0, 0, 0, 0, 0, 0])
     zarr.create_array(http.root / "a.zarr", data=x, chunks=(2,), shards=shards)
-    assert assert_reads(f"{http.url}/a.zarr", x)._identity()
+    assert assert_reads(f"{http.url}/a.zarr", x).identity()
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -161,7 +161,7 @@ def test_a_server_that_answers_403_for_what_is_absent(version, http):
     array = xr.DataArray(X, {"t": 0.5 * np.arange(6)}, ("t", "y", "x"), "v")
     array.to_zarr(http.root / "a.zarr", zarr_format=version, consolidated=False)
     http.fault = lambda hit: None if (http.root / hit.path).is_file() else 403
-    assert assert_reads(f"{http.url}/a.zarr", X, "v")._problem.spacing == (0.5, None, None)
+    assert assert_reads(f"{http.url}/a.zarr", X, "v").problem.spacing == (0.5, None, None)
 
 
 def test_a_group_over_http_is_listed_from_consolidated_metadata(http):
@@ -208,13 +208,13 @@ def test_credentials_reach_the_server_and_nothing_else(name, http):
     for hit in http.hits:
         assert hit.query == "sig=signed%2Bvalue" and hit.headers["X-Key"] == "header-value"
         assert hit.headers["Authorization"].startswith("Basic ")
-    assert signal._identity() == open_array(f"{http.url}/{name}")._identity()
-    texts = [repr(signal), signal._location]
+    assert signal.identity() == open_array(f"{http.url}/{name}").identity()
+    texts = [repr(signal), signal.location]
     http.fault = lambda hit: 403
     for act in (
         lambda: everything(pickle.loads(pickle.dumps(signal))),
         lambda: open_array(url, storage_options=options),
-        signal._identity,
+        signal.identity,
     ):
         with pytest.raises(DsfftError) as caught:
             act()

@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 from dsfft import DsfftError, open_array
-from dsfft.projections.points import Points
+from dsfft.sampling.points import Points
 from tests.support.formats import assert_reads, everything, noise, write
 
 X = noise()
@@ -54,8 +54,8 @@ def test_each_chunk_is_fetched_once_and_the_cost_says_so():
 def test_inner_chunks_are_read_by_range_and_the_index_once():
     x = noise((64, 64))
     store, signal = watched(x, chunks=(8, 8), shards=(32, 64))
-    assert signal._layout.chunks == (8, 8) and signal._extent() == (64, x.nbytes)
-    np.testing.assert_array_equal(signal._read((slice(0, 8), slice(0, 24))), x[:8, :24])
+    assert signal.layout.chunks == (8, 8) and signal.extent() == (64, x.nbytes)
+    np.testing.assert_array_equal(signal.read((slice(0, 8), slice(0, 24))), x[:8, :24])
     assert sorted(size for _, size in store.reads) == [256, 256, 256, 32 * 16 + 4]
 
 
@@ -63,9 +63,9 @@ def test_points_of_a_vast_grid():
     array = zarr.create_array({}, shape=(2**24, 2**24), chunks=(32, 32), dtype="f4")
     array[2**23, 5] = 7
     signal = open_array(array)
-    assert signal._sample(np.array([[2**23, 5], [2**24 - 1, 9]])).tolist() == [7, 0]
-    assert signal._extent() == (2**38, 2**50)
-    assert signal._identity()
+    assert signal.sample(np.array([[2**23, 5], [2**24 - 1, 9]])).tolist() == [7, 0]
+    assert signal.extent() == (2**38, 2**50)
+    assert signal.identity()
 
 
 @pytest.mark.parametrize("damage", ["garbage", "halved", "emptied"])
@@ -80,7 +80,7 @@ def test_a_corrupt_chunk_is_named(name, key, damage, tmp_path):
     with pytest.raises(DsfftError, match=rf"{key}.*corrupt"):
         everything(signal)
     with pytest.raises(DsfftError, match=rf"{key}.*corrupt"):
-        signal._sample(np.argwhere(np.ones(X.shape)))
+        signal.sample(np.argwhere(np.ones(X.shape)))
 
 
 def test_a_shard_cut_short_after_its_index_is_not_taken_for_empty(tmp_path):
@@ -102,7 +102,7 @@ def test_a_shard_whose_index_does_not_come_is_not_taken_for_empty(tmp_path):
             return await super().get(key, prototype, byte_range)
 
     store = Flaky(zarr.storage.LocalStore(write(tmp_path, "sharded.zarr", X)))
-    assert open_array(store)._sample(np.array([[1, 2, 3]])) == X[1, 2, 3]
+    assert open_array(store).sample(np.array([[1, 2, 3]])) == X[1, 2, 3]
     assert not failures
 
 
@@ -114,7 +114,7 @@ def test_a_zip_store_open_for_writing_survives_being_sent(tmp_path):
 
 def test_identity_in_memory_follows_any_chunk():
     array = zarr.create_array({}, data=X, chunks=(4, 4, 4))
-    before = open_array(array)._identity()
-    assert open_array(zarr.create_array({}, data=X, chunks=(4, 4, 4)))._identity() == before
+    before = open_array(array).identity()
+    assert open_array(zarr.create_array({}, data=X, chunks=(4, 4, 4))).identity() == before
     array[7, 7, 7] = 0
-    assert open_array(array)._identity() != before
+    assert open_array(array).identity() != before

@@ -1,0 +1,1 @@
+"""Plain data that every other package shares: the problem, the goal, costs, results and errors."""

@@ -1,0 +1,1 @@
+"""Least squares, pursuit and detection. Arrays in, arrays out."""

@@ -1,0 +1,174 @@
+"""Boxes of an array, each reduced where it is read to a few bins and peaks."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+
+from dsfft.core.cost import Cost
+from dsfft.sampling.base import Request
+from dsfft.sampling.gaps import fill_gaps
+from dsfft.sampling.peaks import find_peaks, power_of, taper, zone_floors
+from dsfft.sampling.window import Window, scatter, window_of
+
+if TYPE_CHECKING:
+    from dsfft.signals.array import ArraySignal
+    from dsfft.signals.base import Signal
+
+# Raw entries sent back from each box, on which any later fit can be tried.
+_PROBES = 32
+# Boxes that are fetched while another is reduced.
+_READ_AHEAD = 3
+# A rest this small, relative to the data, is rounding: it has no tones to continue through gaps.
+_ROUNDING = 1e-14
+
+
+class Readings(NamedTuple):
+    """What boxes report, one row each. The rest is the data less the tones of the request.
+
+    Attributes:
+        count: the measured entries.
+        energy, error: the sums over them of |data|² and |rest|².
+        doubt: the power of the error that gaps leave in a bin; infinite if the bins are of no use.
+        floors: (boxes, zones) the power of noise in a bin.
+        peaks, heights: (boxes, n) the bins and powers of the tapered rest's peaks; 0 pads heights.
+        spots, probes: (boxes, n) flat indices into the box, padded by −1, and the data there.
+        values: (boxes, bins) the DFT of the rest in the bins of the request.
+    """
+
+    count: np.ndarray  # type: ignore[assignment]
+    energy: np.ndarray
+    error: np.ndarray
+    doubt: np.ndarray
+    floors: np.ndarray
+    peaks: np.ndarray
+    heights: np.ndarray
+    spots: np.ndarray
+    probes: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks(Request):
+    """Boxes of one shape at (boxes, dim) origins. Past the array's edge a box has gaps.
+
+    Attributes:
+        spread: how many of the boxes, from the first, were drawn from the whole array.
+        frequencies, amplitudes: the tones found so far, which are subtracted.
+        bins: the bins to return.
+        peaks: the most peaks that a box returns.
+    """
+
+    shape: tuple[int, ...]
+    origins: np.ndarray
+    spread: int
+    frequencies: np.ndarray
+    amplitudes: np.ndarray
+    bins: np.ndarray
+    peaks: int
+
+    @property
+    def size(self) -> int:
+        return len(self.origins)
+
+    def cost(self, signal: "Signal") -> Cost:
+        total = Cost()
+        for origin in self.origins:
+            total = total.plus(cast("ArraySignal", signal).box_cost(slices(origin, self.shape)))
+        return total
+
+    def measure(self, signal: "Signal", start: int, stop: int) -> np.ndarray:
+        array = cast("ArraySignal", signal)
+        window = window_of(array.shape, tuple(self.shape), array.dtype.kind != "c")
+        origins = self.origins[start:stop]
+        boxes = zip(origins, self._fetch(array, origins), strict=True)
+        return np.stack([self._reduce(window, origin, data) for origin, data in boxes])
+
+    def unpack(self, window: Window, rows: np.ndarray) -> Readings:
+        """The readings in the rows that `measure` returned."""
+        widths = [4, len(window.zone_slots), self.peaks, self.peaks, _PROBES, 2 * _PROBES]
+        totals, floors, peaks, heights, spots, *pairs = np.split(rows, np.cumsum(widths), axis=1)
+        probes, values = (np.ascontiguousarray(part).view(np.complex128) for part in pairs)
+        count, energy, error, doubt = totals.T
+        peaks, spots = peaks.astype(np.int64), spots.astype(np.int64)
+        return Readings(count, energy, error, doubt, floors, peaks, heights, spots, probes, values)
+
+    def _fetch(self, array: "ArraySignal", origins: np.ndarray) -> Iterator[np.ndarray]:
+        # A source that reads one chunk at a time may be tied to this thread.
+        if len(origins) == 1 or getattr(array.source, "concurrency", 1) == 1:
+            yield from (array.read(slices(origin, self.shape)) for origin in origins)
+            return
+        with ThreadPoolExecutor(_READ_AHEAD, "dsfft-box") as pool:
+            reads: deque[Future[np.ndarray]] = deque()
+            for origin in origins:
+                reads.append(pool.submit(array.read, slices(origin, self.shape)))
+                if len(reads) > _READ_AHEAD:
+                    yield reads.popleft().result()
+            while reads:
+                yield reads.popleft().result()
+
+    def _reduce(self, window: Window, origin: np.ndarray, data: np.ndarray) -> np.ndarray:
+        rest = data.astype(np.float64 if window.real else np.complex128, order="C")
+        if rest.shape != window.shape:
+            beyond = [(0, side - n) for side, n in zip(window.shape, rest.shape, strict=True)]
+            rest = np.pad(rest, beyond, constant_values=np.nan)
+        count, gaps = window.size, None
+        spots = scatter(count, _PROBES)
+        if math.isnan(energy := _energy(rest)):
+            gaps = np.isnan(rest)
+            rest[gaps] = 0
+            measured = np.flatnonzero(~gaps)
+            count, energy = len(measured), _energy(rest)
+            spots = measured[scatter(count, _PROBES)]
+        probes = rest.reshape(-1)[spots].astype(np.complex128)
+        if len(self.amplitudes):
+            phases = window.phases(self.frequencies, origin[None])[0]
+            rest -= window.render(self.frequencies, self.amplitudes * phases)
+        doubt, exposure = 0.0, 1.0
+        if gaps is not None:
+            rest[gaps] = 0
+            exposure = float((np.square(taper(window)) * ~gaps).sum()) / max(1, count)
+        error = _energy(rest)
+        # The taper hides a sliver along the box's edge, which is then good only as a check.
+        if exposure < 0.25:
+            rest[...], doubt, exposure = 0, math.inf, 1.0
+        elif gaps is not None and error > _ROUNDING**2 * energy:
+            rest, doubt = fill_gaps(window, rest, ~gaps)
+        values = window.pick(window.transform(rest), self.bins)
+
+        # Single precision is enough to find peaks: what they hide shows once they are subtracted.
+        scale = math.sqrt(error / max(1, count)) or 1.0
+        rest *= 1 / scale
+        tapered = rest.astype(np.float32 if window.real else np.complex64)
+        tapered *= taper(window)
+        power, unit = power_of(window, tapered), scale**2 / exposure
+        floors = zone_floors(window, power)
+        limits = np.maximum(floors, max(float(np.median(floors)), doubt / unit, 1e-14))
+        peaks, heights = find_peaks(window, power, limits, self.peaks)
+        parts = [
+            [count, energy, error, doubt],
+            floors * unit,
+            _padded(peaks, self.peaks, 0),
+            _padded(heights * unit, self.peaks, 0),
+            _padded(spots, _PROBES, -1),
+            _padded(probes, _PROBES, 0).view(np.float64),
+            values.view(np.float64),
+        ]
+        return np.concatenate(parts, dtype=np.float64)
+
+
+def slices(origin: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The box of this shape at an origin."""
+    return tuple(slice(at, at + side) for at, side in zip(origin.tolist(), shape, strict=True))
+
+
+def _energy(values: np.ndarray) -> float:
+    return float(np.vdot(values, values).real)
+
+
+def _padded(values: np.ndarray, length: int, fill: int) -> np.ndarray:
+    return np.concatenate([values, np.full(length - len(values), fill, values.dtype)])

@@ -1,0 +1,124 @@
+"""Random lines of a wanted number of bins: prime lattices, and subgroups or windows of a grid."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dsfft.core.problem import Problem
+from dsfft.sampling.lattice import UNIT, WINDOW_POINTS, Lattice
+from dsfft.sampling.primes import next_prime
+from dsfft.sampling.shifts import Shifts
+from dsfft.sampling.subgroups import Group, group_of
+
+# A mode spreads over a window's bins, so this many of them do the work of one plain bin.
+WINDOW_SPREAD = 3
+
+
+class Aim(NamedTuple):
+    """What lines on a grid must part. A small subgroup parts nothing modulo more than its order.
+
+    Attributes:
+        thorough: any two frequencies.
+        contested: a (dim,) mask of the only axes on which the modes differ. The subgroup is shaped
+            after those, as a long cycle gives few bins to short axes.
+        modulus: frequencies modulo this, with all the bins. It overrides the other two.
+    """
+
+    thorough: bool = False
+    contested: np.ndarray | None = None
+    modulus: int | None = None
+
+
+def draw_lines(
+    problem: Problem,
+    bins: int,
+    earlier: Sequence[Lattice],
+    rng: np.random.Generator,
+    shifts: Shifts | None = None,
+    aim: Aim | None = None,
+) -> Lattice:
+    """Lines with about `bins` bins, which part the modes in another way than `earlier` ones."""
+    code = shifts or ()
+    if problem.continuous:
+        prime = _unused_prime(bins, {lines.orders[0] for lines in earlier})
+        # A zero would hide an axis, and with few axes that is most of the frequency.
+        generator = rng.integers(1 if problem.dim == 1 or prime > 64 else 0, prime, problem.dim)
+        if not generator.any():
+            generator[rng.integers(problem.dim)] = 1
+        origin = rng.integers(UNIT, size=problem.dim)
+        return Lattice((prime,), generator[None], origin, None, False, *code)
+
+    thorough, contested, modulus = aim or Aim()
+    if modulus is not None:
+        parts = np.gcd(problem.lengths, modulus)
+        group = group_of(tuple(parts.tolist()))
+        sizes = group.orders(bins)
+        orders, generators = group.subgroup(next((n for n in sizes if n >= bins), sizes[-1]), rng)
+        generators *= problem.lengths // parts
+        return Lattice(
+            orders, generators, rng.integers(problem.lengths), problem.lengths, False, *code
+        )
+
+    group = group_of(problem.shape)
+    if contested is not None:
+        group = group_of(tuple(np.where(contested, problem.lengths, 1).tolist()))
+    used = math.lcm(*(math.prod(lines.orders) for lines in earlier if not lines.windowed))
+    order = _best_order(group, bins, used, thorough)
+    origin = (rng.random(problem.dim) * problem.lengths).astype(np.int64)
+    if order is None:
+        width = _fast_length(WINDOW_SPREAD * bins)
+        stride = group_of(problem.shape).stride(rng)
+        return Lattice((width,), stride, origin, problem.lengths, True, *code)
+    orders, generators = group.subgroup(order, rng)
+    if contested is not None:
+        periods = np.gcd.outer(orders, problem.lengths)
+        generators += ~contested * rng.integers(periods) * (problem.lengths // periods)
+    return Lattice(orders, generators, origin, problem.lengths, False, *code)
+
+
+def useful_bins(lines: Lattice) -> int:
+    """The number of plain bins that would do the work of these lines."""
+    return math.prod(lines.orders) // (WINDOW_SPREAD if lines.windowed else 1)
+
+
+def is_thorough(problem: Problem, lines: Lattice) -> bool:
+    """Whether lines like these are likely to part any two frequencies."""
+    if problem.continuous or lines.windowed:
+        return True
+    return lines.orders[0] % group_of(problem.shape).exponent == 0
+
+
+@lru_cache(maxsize=4096)
+def _best_order(group: Group, bins: int, used: int, thorough: bool) -> int | None:
+    """The order of the subgroup to take, or None if a window takes fewer points."""
+    window = WINDOW_POINTS * _fast_length(WINDOW_SPREAD * bins)
+    # A longer window would run into its own points.
+    has_window = window < group.exponent
+    if thorough and has_window:
+        return None
+    orders = group.orders(window)
+    if thorough:
+        orders = group.orders(bins, group.exponent)
+    # Subgroups of a cyclic part are nested, so there only new factors part the modes anew.
+    stale = math.gcd(used, group.cyclic_part)
+    large = [n for n in orders if n >= 0.8 * bins]
+    fresh = [n for n in large if (n // math.gcd(n, stale)) ** 2 >= bins and n > 1]
+    if has_window and not (fresh and fresh[0] <= window):
+        return None
+    return (fresh or large or orders[-1:])[0]
+
+
+def _fast_length(least: int) -> int:
+    """A quick FFT length of at least `least`, and enough for a window's taps to be distinct."""
+    power = 1 << max(3, (least - 1).bit_length())
+    return min(n for n in (power, power * 3 // 4, power * 5 // 8) if n >= max(least, 8))
+
+
+def _unused_prime(least: int, used: set[int]) -> int:
+    """Frequencies that differ by multiples of p always share a bin, so no p serves twice."""
+    while (prime := next_prime(least)) in used:
+        least = prime + 1
+    return prime

@@ -1,0 +1,98 @@
+"""Lines: their points, and the bins that a mode falls in."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dsfft.core.problem import Problem
+from dsfft.sampling.draws import draw_lines
+from dsfft.sampling.hashing import Hashing
+from dsfft.sampling.points import Points, Sums
+from dsfft.sampling.segments import Segments
+from dsfft.sampling.shifts import shift_codes
+from dsfft.sampling.subgroups import Group
+from dsfft.solvers.lattice.decode import decode
+from tests.support.problems import random_case
+
+LENGTHS = st.sampled_from([1, 2, 3, 4, 12, 20, 97, 256, 1009, 2**20])
+SHAPES = st.lists(LENGTHS, min_size=1, max_size=5).map(tuple).filter(lambda s: max(s) > 1)
+KINDS = st.sampled_from(["function", "grid"])
+SEEDS = st.integers(0, 2**32)
+
+
+def shifted_lines(kind, shape, bins, radix, seed):
+    problem = Problem(kind, shape)
+    shifts = shift_codes(shape, problem.continuous).shifts(radix)
+    return draw_lines(problem, bins, [], np.random.default_rng(seed), shifts)
+
+
+def sampled_bins(kind, case, lines):
+    signal = case.function() if kind == "function" else case.grid()
+    return lines.bins(signal.sample(lines.points()))
+
+
+@given(KINDS, SHAPES, st.integers(2, 40), SEEDS)
+def test_hashing_foretells_the_bins_of_sampled_modes(kind, shape, bins, seed):
+    lines = shifted_lines(kind, shape, bins, 1000, seed)
+    case = random_case(shape, 2, seed)
+    residual = sampled_bins(kind, case, lines)
+    assert np.abs(residual).max() > 0.1
+    Hashing(lines).subtract(residual, case.frequencies, case.coefficients)
+    assert np.abs(residual).max() < 1e-13 + 1e-14 * max(shape)
+
+
+@given(KINDS, SHAPES, st.sampled_from([2, 3.5, 50, 1e6]), SEEDS)
+def test_shifts_of_any_radix_spell_out_a_lone_mode(kind, shape, radix, seed):
+    lines = shifted_lines(kind, shape, 5, radix, seed)
+    case = random_case(shape, 1, seed)
+    bins = sampled_bins(kind, case, lines)
+    frequencies, coefficients = decode(
+        bins, np.zeros(len(bins), complex), 1e-17, 1e-12, np.array(shape), lines.gains,
+        *Hashing(lines).geometry,
+    )  # fmt: skip
+    np.testing.assert_array_equal(frequencies, case.frequencies)
+    assert coefficients == pytest.approx(case.coefficients, abs=1e-7)
+
+
+@given(KINDS, SHAPES, st.integers(1, 50), SEEDS)
+def test_any_piece_of_a_request_has_the_points_of_the_whole(kind, shape, batch, seed):
+    lines = shifted_lines(kind, shape, 7, 50, seed)
+    whole = lines.points()
+    start, stop = sorted(np.random.default_rng(seed).choice(lines.size + 1, 2, replace=False))
+    np.testing.assert_array_equal(
+        np.vstack([*lines.batches(start, stop, batch)]), whole[start:stop]
+    )
+    assert whole.min() >= 0 and (whole < (1 if kind == "function" else shape)).all()
+
+
+@given(SHAPES, SEEDS)
+def test_a_subgroup_has_its_order_and_closes(shape, seed):
+    group, rng = Group(shape), np.random.default_rng(seed)
+    order = int(rng.choice([n for n in group.orders(2000) if n <= 2000]))
+    orders, generators = group.subgroup(order, rng)
+    points = np.indices(orders).reshape(len(orders), -1).T @ generators % shape
+    assert len(np.unique(points, axis=0)) == order
+    assert not (np.array(orders)[:, None] * generators % shape).any()
+
+
+def test_a_check_has_a_point_in_every_stratum_of_every_axis():
+    points = Points.random(Problem("function", (5,) * 7), 32, np.random.default_rng(0)).points()
+    assert (np.arange(32) == np.sort((points * 32).astype(int), axis=0).T).all()
+
+
+@given(SEEDS)
+def test_sums_meet_every_slab_of_one_percent(seed):
+    shape = (2, 17, 100, 256, 1000, 4099, 2**40)
+    points = Sums.random(Problem("grid", shape), np.random.default_rng(seed)).points()
+    for length, column in zip(shape, np.sort(points, axis=0).T, strict=True):
+        assert np.diff(column, append=column[0] + length).max() - 1 <= 0.01 * length
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-9, 0.5])
+def test_segments_measure_noise_under_any_number_of_modes(noise):
+    segments = Segments.random(Problem("function", (20,) * 50), np.random.default_rng(0))
+    variance, _ = segments.roughness(
+        random_case((20,) * 50, 500).callable(noise)(segments.points())
+    )
+    assert np.sqrt(variance) == pytest.approx(noise, rel=0.3, abs=1e-11)
