@@ -12,8 +12,7 @@ from dsfft.core.cost import Cost
 from dsfft.core.goal import Goal
 from dsfft.core.memory import fits, require_memory
 from dsfft.core.problem import Problem
-from dsfft.core.report import Status
-from dsfft.numerics.rounding import EPSILON, level_at, relative_residual, rounding_level
+from dsfft.numerics.rounding import EPSILON, level_at, rounding_level
 from dsfft.sampling.base import Request
 from dsfft.sampling.hashing import Hashing
 from dsfft.sampling.lattice import UNIT, Lattice
@@ -24,6 +23,7 @@ from dsfft.solvers.phaseshift.options import PhaseShift
 from dsfft.solvers.phaseshift.unwrapping import Unwrapping
 from dsfft.solvers.registry import Registry
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
+from dsfft.solvers.stopping import Ending, Reason, Validation, conclude, reached, validate
 
 # Points that the fit never sees. They give the residual to about 15%.
 _CHECK_POINTS = 32
@@ -63,7 +63,7 @@ class PhaseShiftSearch(Search):
         self._real, self._epsilon = True, EPSILON
         self._check: tuple[np.ndarray, np.ndarray] | None = None
         self._fitted = np.zeros(0, dtype=np.complex128)
-        self._ending: tuple[Status, str] | None = None
+        self._validation, self._ending = Validation(), Ending()
 
     def forecast(self) -> Forecast:
         k = self._k or 100
@@ -77,8 +77,8 @@ class PhaseShiftSearch(Search):
         return Forecast(description + guess, Cost(round(samples) + _CHECK_POINTS))
 
     def plan(self, rng: np.random.Generator, left: Allowance) -> Sequence[Request]:
-        self._ending = self._reached() or self._stuck()
-        if self._ending:
+        if ending := self._reached() or self._stuck():
+            self._ending = ending
             return []
         requests: list[Request] = []
         room = left.samples
@@ -94,10 +94,10 @@ class PhaseShiftSearch(Search):
             # A shorter line still finds some modes, down to about one bin for each.
             prime = next_prime(room // count * 3 // 4)
             if self._probe or prime < self._missing or prime * count > room:
-                self._ending = "incomplete", "The sample budget ran out. Raise max_samples."
+                self._ending = Ending(Reason.BUDGET)
                 return []
         if not fits(self._bytes(prime * count, 0 if self._probe else self._missing)):
-            self._ending = "incomplete", 'The next round would not fit in memory. Try "auto".'
+            self._ending = Ending(Reason.MEMORY, 'Try method="auto".')
             return []
         # At the paper's origin, zero, equal and opposite coefficients would cancel.
         origin = rng.integers(UNIT, size=self._problem.dim)
@@ -120,22 +120,23 @@ class PhaseShiftSearch(Search):
                 self._fitted = self._at_check(registry.frequencies, registry.coefficients)
         self.modes = len(registry)
         if self._check is not None:
-            self.residual = relative_residual(self._check[1], self._fitted)
+            self._validation = validate(self._check[1], self._fitted)
+            self.residual = self._validation.residual
 
     def outcome(self) -> Outcome:
         registry = self._registry
         frequencies, coefficients, real = largest(
             self._problem, registry.frequencies, registry.coefficients, self._goal.k, self._real
         )
-        status, message = self._ending or ("incomplete", "The job has not finished.")
-        residual = self.residual
+        ending, validation = self._ending, self._validation
         if self._check is not None and (real or len(coefficients) != len(registry)):
-            residual = relative_residual(self._check[1], self._at_check(frequencies, coefficients))
-        if status == "exact" and not residual <= self._level():
-            status = "approximate"
-            message = f"The signal has {len(registry):,} modes, more than k = {self._goal.k}."
+            validation = validate(self._check[1], self._at_check(frequencies, coefficients))
+        if ending.reason is Reason.EXACT and not validation.residual <= self._level():
+            ending = Ending(Reason.K_MODES, f"The signal has {len(registry):,} modes.")
         noise = self._goal.noise or 0.0
-        return Outcome(frequencies, coefficients, real, status, residual, message, noise)
+        return conclude(
+            frequencies, coefficients, real, self._goal, ending, validation, noise=noise
+        )
 
     def _reduce(self, lines: Lattice, samples: np.ndarray) -> None:
         """Take the registry out of the bins, then add the modes that are alone in theirs."""
@@ -184,33 +185,32 @@ class PhaseShiftSearch(Search):
         else:
             self._probe = max(_FIRST_PROBE, 4 * lines.length)
 
-    def _reached(self) -> tuple[Status, str] | None:
+    def _reached(self) -> Ending | None:
         goal, registry = self._goal, self._registry
         if self._check is None:
             return None
-        if self.residual <= self._level():
-            return "exact", ""
-        if goal.tol is not None and self.residual <= goal.tol:
-            return "approximate", "The residual is within tol."
+        if reason := reached(goal, self._validation, self._level()):
+            return Ending(reason)
         # Half as much again as the noise is 4 standard deviations of an RMS over the check.
         error = norm(self._check[1] - self._fitted) / math.sqrt(len(self._fitted))
         if goal.noise and self._cleared and error <= 1.5 * goal.noise:
-            return "approximate", "What is left is at the level of the noise."
+            return Ending(Reason.ABOVE_NOISE)
         if goal.k and len(registry) >= goal.k:
             smallest = np.sort(np.abs(registry.coefficients))[-goal.k]
             # No missing mode is larger than all of them together.
             if error < smallest / 2:
-                return "approximate", f"The {goal.k:,} largest modes were found."
+                return Ending(Reason.K_MODES)
         return None
 
-    def _stuck(self) -> tuple[Status, str] | None:
+    def _stuck(self) -> Ending | None:
         if self._probe > 4 * max(_LONGEST_PROBE, 4 * self._k):
-            return "incomplete", (
+            return Ending(
+                Reason.STAGNATION,
                 "Every bin is occupied, however long the line: the function is noisy, not "
                 "periodic with this period, or not sparse. The phase-shift method needs an exactly "
-                'sparse signal or a given `noise`; method="auto" does not.'
+                'sparse signal or a given `noise`; method="auto" does not.',
             )
-        return ("incomplete", self._course.stall) if self._course.stall else None
+        return Ending(Reason.STAGNATION, self._course.stall) if self._course.stall else None
 
     def _level(self) -> float:
         registry = self._registry
