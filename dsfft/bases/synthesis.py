@@ -1,122 +1,82 @@
-"""The value of a sum of modes at arbitrary points."""
+"""The values of modes at arbitrary points: fractions of the period, or grid indices.
+
+Phases are reduced in integers, so they keep full precision at any frequency.
+"""
 
 import numpy as np
 
-from dsfft.bases.turns import WIDE_BAND, cis, dot, fractions, from_float
-from dsfft.core.compiled import fused_kernel, kernel
 from dsfft.core.problem import UNIT, Problem
 
-# Entries of the frequencies that are worked on at once: 512 kB, which stays in cache.
-_BLOCK_ENTRIES = 2**16
-
-
-def synthesize(
-    problem: Problem, frequencies: np.ndarray, coefficients: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    """The (n,) complex values at (n, dim) points: fractions of the period, or grid indices.
-
-    Phases are reduced in integers, so they keep full precision at any frequency.
-    """
-    if points.dtype.kind == "f":
-        turns = points if problem.continuous else points / problem.lengths
-        indices = np.rint((turns - np.floor(turns)) * UNIT).astype(np.int64)
-        lengths = np.full(problem.dim, UNIT)
-    else:
-        indices = np.ascontiguousarray(points, dtype=np.int64)
-        lengths = np.ones_like(problem.lengths) if problem.continuous else problem.lengths
-    if frequencies.dtype.kind == "f":
-        whole = np.rint(frequencies)
-        parts = (frequencies - whole) / problem.lengths
-        positions = np.ascontiguousarray(points, dtype=np.float64)
-    else:
-        whole, parts, positions = frequencies, _NO_PARTS, _NO_PARTS
-    return _superpose(
-        np.ascontiguousarray(whole, dtype=np.int64),
-        np.ascontiguousarray(parts),
-        np.ascontiguousarray(coefficients, dtype=np.complex128),
-        np.ascontiguousarray(indices),
-        positions,
-        lengths,
-        not problem.continuous and max(problem.shape) > WIDE_BAND,
-    )
-
-
-def synthesize_sums(
-    frequencies: np.ndarray,
-    coefficients: np.ndarray,
-    coarse: np.ndarray,
-    fine: np.ndarray,
-    shape: np.ndarray,
-) -> np.ndarray:
-    """The complex values at the grid indices coarse[i] + fine[j], for whole frequencies."""
-    terms = np.concatenate([coarse, fine])
-    turns = _turns(terms, shape, int(shape.max()) > WIDE_BAND)
-    parts = _superpose_sums(frequencies, coefficients, len(coarse), len(fine), *turns)
-    return (parts[0] + 1j * parts[1]).ravel()
-
-
+# NumPy takes a step per axis of a wave, and about this many for its exponential.
+_EXPONENTIAL_STEPS = 40
+# A kernel is ten times as quick, but loading Numba takes as long as this many steps.
+_NUMPY_STEPS = 2**27
+# Waves that are held at once: 4 MB.
+_BLOCK_ENTRIES = 2**18
+_TURN = 2.0**64
 _NO_PARTS = np.zeros((0, 0))
 
 
-@kernel
-def _turns(indices: np.ndarray, lengths: np.ndarray, wide: bool) -> tuple[np.ndarray, np.ndarray]:
-    """(n, dim) indices as fractions of their axes, in one row."""
-    count, dim = indices.shape
-    denominators = np.empty(count * dim, np.int64)
-    for n in range(count):
-        for i in range(dim):
-            denominators[n * dim + i] = lengths[i]
-    return fractions(indices.reshape(-1), denominators, wide)
+def waves(problem: Problem, frequencies: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The (n, modes) values of (modes, dim) modes of coefficient 1 at (n, dim) points."""
+    whole, parts = _split(problem, frequencies)
+    indices, lengths = _ratios(problem, points)
+    # As in `turns.fractions`: units of 2^-64 turns, whose overflow takes the modulus, and a rest.
+    high = (indices % lengths / lengths * _TURN).astype(np.uint64)
+    low = -(high * lengths.astype(np.uint64)).view(np.int64) / lengths
+    high += np.rint(low).astype(np.int64).view(np.uint64)
+    turns = (
+        (high @ whole.view(np.uint64).T).view(np.int64) + (low - np.rint(low)) @ whole.T
+    ) / _TURN
+    if len(parts):
+        turns += points @ parts.T
+        turns -= np.rint(turns)
+    return np.exp(2j * np.pi * turns)
 
 
-@fused_kernel
-def _superpose_sums(
+def synthesize(
+    problem: Problem,
     frequencies: np.ndarray,
     coefficients: np.ndarray,
-    rows: int,
-    columns: int,
-    high: np.ndarray,
-    low: np.ndarray,
+    points: np.ndarray,
+    compiled: bool = False,
 ) -> np.ndarray:
-    # Real and imaginary parts are kept apart, so that the inner loop uses SIMD.
-    values, waves = np.zeros((2, rows, columns)), np.empty((2, columns))
-    for m in range(len(frequencies)):
-        w = frequencies[m]
-        for j in range(columns):
-            wave = cis(dot(w, high, low, (rows + j) * len(w)))
-            waves[0, j], waves[1, j] = wave.real, wave.imag
-        for i in range(rows):
-            value = coefficients[m] * cis(dot(w, high, low, i * len(w)))
-            for j in range(columns):
-                values[0, i, j] += value.real * waves[0, j] - value.imag * waves[1, j]
-                values[1, i, j] += value.real * waves[1, j] + value.imag * waves[0, j]
+    """The complex values (n, ...) of modes with (modes, ...) coefficients at (n, dim) points.
+
+    Only a large sum loads Numba, unless the caller asks for the `compiled` loop.
+    """
+    steps = len(points) * len(frequencies) * (problem.dim + _EXPONENTIAL_STEPS)
+    if coefficients.ndim == 1 and (compiled or steps > _NUMPY_STEPS):
+        from dsfft.bases.superposition import WIDE_BAND, superpose
+
+        whole, parts = _split(problem, frequencies)
+        indices, lengths = _ratios(problem, points)
+        positions = np.ascontiguousarray(points, dtype=np.float64) if len(parts) else _NO_PARTS
+        wide = not problem.continuous and max(problem.shape) > WIDE_BAND
+        coefficients = np.ascontiguousarray(coefficients, dtype=np.complex128)
+        return superpose(whole, parts, coefficients, indices, positions, lengths, wide)
+    values = np.empty((len(points), *coefficients.shape[1:]), dtype=np.complex128)
+    block = max(1, _BLOCK_ENTRIES // max(frequencies.shape))
+    for first in range(0, len(points), block):
+        rows = slice(first, first + block)
+        values[rows] = np.tensordot(waves(problem, frequencies, points[rows]), coefficients, 1)
     return values
 
 
-@kernel
-def _superpose(
-    whole: np.ndarray,
-    parts: np.ndarray,
-    coefficients: np.ndarray,
-    indices: np.ndarray,
-    positions: np.ndarray,
-    lengths: np.ndarray,
-    wide: bool,
-) -> np.ndarray:
-    count, dim = indices.shape
-    values = np.zeros(count, np.complex128)
-    block = max(1, _BLOCK_ENTRIES // dim)
-    for top in range(0, count, block):
-        rows = min(block, count - top)
-        high, low = _turns(indices[top : top + rows], lengths, wide)
-        for m in range(len(whole)):
-            w = whole[m]
-            for n in range(rows):
-                phase = dot(w, high, low, n * dim)
-                if len(parts):
-                    rest = 0.0
-                    for i in range(dim):
-                        rest += parts[m, i] * positions[top + n, i]
-                    phase += from_float(rest)
-                values[top + n] += coefficients[m] * cis(phase)
-    return values
+def _split(problem: Problem, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whole frequencies as int64, and for fractional ones the turns per index that remain."""
+    if frequencies.dtype.kind != "f":
+        return np.ascontiguousarray(frequencies, dtype=np.int64), _NO_PARTS
+    whole = np.rint(frequencies)
+    parts = np.ascontiguousarray((frequencies - whole) / problem.lengths)
+    return np.ascontiguousarray(whole, dtype=np.int64), parts
+
+
+def _ratios(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points as (n, dim) int64 numerators over (dim,) denominators."""
+    if points.dtype.kind != "f":
+        lengths = np.ones_like(problem.lengths) if problem.continuous else problem.lengths
+        return np.ascontiguousarray(points, dtype=np.int64), lengths
+    turns = points if problem.continuous else points / problem.lengths
+    indices = np.rint((turns - np.floor(turns)) * UNIT).astype(np.int64, order="C")
+    return indices, np.full(problem.dim, UNIT)

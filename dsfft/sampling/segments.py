@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsfft.core.problem import Problem
+from dsfft.core.problem import UNIT, Problem
 from dsfft.sampling.base import PointRequest
-from dsfft.sampling.lattice import UNIT
 
 SEGMENT_POINTS = 14
 # A mode at the band's edge turns by this many radians per step. That is enough to move the last

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsfft.sampling.lattice import UNIT
+from dsfft.core.problem import UNIT
 
 # A word must stay exact in float64, with room for rounding.
 _WORD_BITS = 50

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsfft.bases.selection import largest
-from dsfft.bases.synthesis import synthesize, synthesize_sums
+from dsfft.bases.superposition import synthesize_sums
+from dsfft.bases.synthesis import synthesize
 from dsfft.core.problem import Problem
 from dsfft.numerics.rounding import relative_residual
 from dsfft.sampling.points import Sums
@@ -56,7 +57,8 @@ def test_phases_on_the_longest_axes_are_exact():
         for x in sums.points().tolist()
     ]
     truth = pytest.approx(np.exp(2j * np.pi * np.array(turns)) @ case.coefficients, abs=1e-13)
-    assert synthesize(Problem("grid", shape), *case[1:3], sums.points()) == truth
+    for compiled in (False, True):
+        assert synthesize(Problem("grid", shape), *case[1:3], sums.points(), compiled) == truth
     assert synthesize_sums(*case[1:3], sums.coarse, sums.fine, sums.shape) == truth
 
 
@@ -64,3 +66,19 @@ def test_phases_on_the_longest_axes_are_exact():
 def test_a_residual_ignores_scale_and_gaps(scale):
     values, fitted = np.array([3, np.nan, 4]) * scale, np.array([3, 7, 3]) * scale
     assert relative_residual(values, fitted) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("kind", ["function", "array"])
+def test_numpy_and_the_kernel_give_the_plain_sum(kind):
+    rng, problem = np.random.default_rng(0), Problem(kind, (20, 7, 4000))
+    frequencies, coefficients = random_case(problem.shape, 9)[1:3]
+    points = rng.uniform(-1, 2, (30, 3))
+    turns = points
+    if kind == "array":
+        frequencies, points = frequencies + rng.random((9, 3)), points * problem.lengths
+    truth = np.exp(2j * np.pi * turns @ frequencies.T) @ coefficients
+    for compiled in (False, True):
+        values = synthesize(problem, frequencies, coefficients, points, compiled)
+        assert values == pytest.approx(truth, abs=1e-10)
+    outputs = synthesize(problem, frequencies, np.outer(coefficients, [1, 2]), points)
+    assert outputs == pytest.approx(np.outer(truth, [1, 2]), abs=1e-10)

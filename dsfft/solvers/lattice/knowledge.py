@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsfft.bases.selection import largest
-from dsfft.bases.synthesis import synthesize, synthesize_sums
+from dsfft.bases.superposition import synthesize_sums
+from dsfft.bases.synthesis import synthesize
 from dsfft.core.goal import Goal
 from dsfft.core.problem import Problem
 from dsfft.numerics.rounding import EPSILON, level_at, relative_residual, rounding_level

@@ -220,7 +220,7 @@ class PhaseShiftSearch(Search):
 
     def _at_check(self, frequencies: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         assert self._check is not None
-        return synthesize(self._problem, frequencies, coefficients, self._check[0])
+        return synthesize(self._problem, frequencies, coefficients, self._check[0], compiled=True)
 
     def _first_round(self, k: int) -> int:
         return math.ceil(self._options.oversampling * k) * (len(self._course.unwrapping) + 1)

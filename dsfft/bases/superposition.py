@@ -1,0 +1,88 @@
+"""Sums of modes in compiled loops, for `synthesis` and for solvers that use kernels anyway."""
+
+import numpy as np
+
+from dsfft.bases.turns import WIDE_BAND, cis, dot, fractions, from_float
+from dsfft.core.compiled import fused_kernel, kernel
+
+# Entries of the frequencies that are worked on at once: 512 kB, which stays in cache.
+_BLOCK_ENTRIES = 2**16
+
+
+def synthesize_sums(
+    frequencies: np.ndarray,
+    coefficients: np.ndarray,
+    coarse: np.ndarray,
+    fine: np.ndarray,
+    shape: np.ndarray,
+) -> np.ndarray:
+    """The complex values at the grid indices coarse[i] + fine[j], for whole frequencies."""
+    terms = np.concatenate([coarse, fine])
+    turns = _turns(terms, shape, int(shape.max()) > WIDE_BAND)
+    parts = _superpose_sums(frequencies, coefficients, len(coarse), len(fine), *turns)
+    return (parts[0] + 1j * parts[1]).ravel()
+
+
+@kernel
+def _turns(indices: np.ndarray, lengths: np.ndarray, wide: bool) -> tuple[np.ndarray, np.ndarray]:
+    """(n, dim) indices as fractions of their axes, in one row."""
+    count, dim = indices.shape
+    denominators = np.empty(count * dim, np.int64)
+    for n in range(count):
+        for i in range(dim):
+            denominators[n * dim + i] = lengths[i]
+    return fractions(indices.reshape(-1), denominators, wide)
+
+
+@fused_kernel
+def _superpose_sums(
+    frequencies: np.ndarray,
+    coefficients: np.ndarray,
+    rows: int,
+    columns: int,
+    high: np.ndarray,
+    low: np.ndarray,
+) -> np.ndarray:
+    # Real and imaginary parts are kept apart, so that the inner loop uses SIMD.
+    values, waves = np.zeros((2, rows, columns)), np.empty((2, columns))
+    for m in range(len(frequencies)):
+        w = frequencies[m]
+        for j in range(columns):
+            wave = cis(dot(w, high, low, (rows + j) * len(w)))
+            waves[0, j], waves[1, j] = wave.real, wave.imag
+        for i in range(rows):
+            value = coefficients[m] * cis(dot(w, high, low, i * len(w)))
+            for j in range(columns):
+                values[0, i, j] += value.real * waves[0, j] - value.imag * waves[1, j]
+                values[1, i, j] += value.real * waves[1, j] + value.imag * waves[0, j]
+    return values
+
+
+@kernel
+def superpose(
+    whole: np.ndarray,
+    parts: np.ndarray,
+    coefficients: np.ndarray,
+    indices: np.ndarray,
+    positions: np.ndarray,
+    lengths: np.ndarray,
+    wide: bool,
+) -> np.ndarray:
+    """The values at indices / lengths. Any fractional `parts` of modes turn with `positions`."""
+    count, dim = indices.shape
+    values = np.zeros(count, np.complex128)
+    block = max(1, _BLOCK_ENTRIES // dim)
+    for top in range(0, count, block):
+        rows = min(block, count - top)
+        high, low = _turns(indices[top : top + rows], lengths, wide)
+        for m in range(len(whole)):
+            w = whole[m]
+            for n in range(rows):
+                phase = dot(w, high, low, n * dim)
+                if len(parts):
+                    rest = 0.0
+                    for i in range(dim):
+                        rest += parts[m, i] * positions[top + n, i]
+                    phase += from_float(rest)
+                values[top + n] += coefficients[m] * cis(phase)
+    return values
