@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsfft
+from dsfft.core import memory
 from dsfft.core.errors import IncompleteWarning
-from dsfft.solvers import memory
 from tests.support.arrays import assert_largest, assert_spectrum, sparse_array, tones, white
 
 SHAPE = (512, 768)

@@ -1,17 +1,18 @@
 """Arrays with known spectra, the measured data, and comparisons with `numpy.fft.fftn`."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+DATA = Path(os.environ.get("DSFFT_DATA") or "no such folder")
 
 
 def measured(name):
     """The path of the measured file whose name starts so."""
     if not DATA.is_dir():
-        pytest.skip("the folder of measured data is absent")
+        pytest.skip("DSFFT_DATA names no folder of measured data")
     return next(DATA.glob(f"{name}_*"))
 
 
