@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 from dsfft.core.errors import ArgumentError, ArgumentTypeError, IncompleteWarning
@@ -36,6 +37,7 @@ def transform(
     variable: str | None = None,
     storage_options: dict[str, Any] | None = None,
     task_timeout: float | None = None,
+    axes: int | str | Sequence[int | str] | None = None,
     blind_spot: float = 0.05,
 ) -> Spectrum:
     """Find the largest Fourier modes of a signal, from as few samples as it takes.
@@ -63,6 +65,10 @@ def transform(
         variable: the array to take from a file or dataset that holds several.
         storage_options: fsspec options for the URLs in `signal` and `store`.
         task_timeout: the seconds after which a Dask task counts as hung and is tried again.
+        axes: transform an array along these axes only, by number or name. All positions on the
+            other axes share the frequencies, and each has its own coefficients.
+        blind_spot: validate a stored array on enough chunks to meet any such share of them, with
+            95% confidence. 0 reads them all.
 
     Returns:
         The modes, and a `report` whose `status` says how far to trust them. An "incomplete" one
@@ -74,6 +80,7 @@ def transform(
         signal = open_array(signal, variable, storage_options=storage_options if remote else None)
     elif variable is not None:
         raise ArgumentError("`variable` picks an array from a file or dataset. Leave it out here.")
+    signal, goal = along(signal, goal, axes)
     with _watcher(progress) as after_round:
         spectrum = run(
             signal,
@@ -93,6 +100,17 @@ def transform(
     elif report.warning:
         warnings.warn(report.warning, stacklevel=2)
     return spectrum
+
+
+def along(signal: Signal, goal: Goal, axes: Any) -> tuple[Signal, Goal]:
+    """The signal and the goal of a transform along `axes`, as the user gave them."""
+    if axes is not None:
+        if signal.problem.kind != "array":
+            raise ArgumentError(
+                f"axes picks axes of an array, and this is a {signal.problem.kind}. Leave it out."
+            )
+        goal = replace(goal, axes=signal.problem.find_axes(axes))
+    return signal, goal
 
 
 def run(signal: Signal, goal: Goal, method: str | PhaseShift, **job: Any) -> Spectrum:

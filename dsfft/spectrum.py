@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsfft.core.errors import ArgumentError, ArgumentTypeError
 from dsfft.core.expansion import Expansion
 from dsfft.core.problem import Problem
 from dsfft.core.report import Report
+from dsfft.views.base import ExpansionView
+from dsfft.views.html import as_html
+from dsfft.views.kinds import view_of
+from dsfft.views.plot import plot
+from dsfft.views.text import as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from dsfft.views.sensitivity import Sensitivity
-
-# The modes that `repr` and notebooks list.
-_TOP = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +47,18 @@ class Spectrum:
     def _expansion(self) -> Expansion:
         return Expansion(*(getattr(self, part.name) for part in fields(self)))
 
+    @property
+    def _view(self) -> ExpansionView:
+        return view_of(self._expansion)
+
     def __len__(self) -> int:
-        return len(self.coefficients)
+        return len(self.frequencies)
 
     def __repr__(self) -> str:
-        from dsfft.views.text import as_text
-
-        return as_text(self._expansion, _TOP)
+        return as_text(self._view)
 
     def _repr_html_(self) -> str:
-        from dsfft.views.html import as_html
-
-        return as_html(self._expansion, _TOP)
+        return as_html(self._view)
 
     def __call__(self, points: Any) -> np.ndarray:
         """The recovered signal at (n, dim) points, given as the signal takes them.
@@ -66,17 +67,7 @@ class Spectrum:
         (..., dim) gives values of shape (...), and with one axis (n,) is taken as n points. The
         values are real if the signal is.
         """
-        from dsfft.bases.synthesis import synthesize
-
-        problem = self._problem
-        points = _checked_points(points, problem.dim)
-        flat = points.reshape(-1, problem.dim)
-        if problem.continuous:
-            flat = flat / np.array(problem.period or 1.0)
-        elif self.frequencies.dtype.kind != "f":
-            flat = _grid_indices(flat, problem)
-        values = synthesize(problem, self.frequencies, self.coefficients, flat)
-        return (values.real if self._real else values).reshape(points.shape[:-1])[()]
+        return self._view.evaluate(points)
 
     def save(
         self, store: Any, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
@@ -91,30 +82,26 @@ class Spectrum:
 
         Returns a pyplot figure. Needs the `plot` extra.
         """
-        from dsfft.views.plot import plot
+        return plot(self._view)
 
-        return plot(self._expansion)
-
-    def sensitivity(self) -> "Sensitivity":
+    def sensitivity(self, groups: Any = None) -> "Sensitivity":
         """Sobol' indices of the recovered signal: `first_order`, `total` and `pairwise`."""
-        from dsfft.views.sensitivity import sensitivity
+        return self._view.sensitivity(groups)
 
-        return sensitivity(self._expansion)
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row per term or, for one axis, a row per wave."""
+        return self._view.to_pandas()
 
     def to_xarray(self) -> Any:
         """A Dataset of `frequencies` (mode, axis) and `coefficients` (mode), with the report."""
-        from dsfft.views.arrays import to_xarray
-
-        return to_xarray(self._expansion)
+        return self._view.to_xarray()
 
     def to_dense(self, *, max_bytes: int = 2 * 10**9) -> np.ndarray:
         """The coefficients in the layout of `numpy.fft.fftn(x, norm="forward")`, zero elsewhere.
 
         An array larger than `max_bytes` is refused.
         """
-        from dsfft.views.arrays import to_dense
-
-        return to_dense(self._expansion, max_bytes)
+        return self._view.to_dense(max_bytes)
 
     def to_dask(self, chunks: Any = "auto") -> Any:
         """The recovered signal as a lazy Dask array, to subtract from an array of any size.
@@ -122,38 +109,4 @@ class Spectrum:
         `chunks` is as in `dask.array`. A `Function` is given on the grid of `bandwidth` points per
         period along each axis.
         """
-        from dsfft.views.arrays import to_dask
-
-        return to_dask(self._expansion, chunks)
-
-
-def _checked_points(points: Any, dim: int) -> np.ndarray:
-    """`points` as a finite, real (..., dim) array."""
-    try:
-        array = np.asarray(points)
-    except ValueError as error:
-        raise ArgumentError(f"points must be an array of shape (n, {dim}): {error}") from error
-    if array.dtype.kind not in "biuf":
-        raise ArgumentTypeError(f"points must be real numbers, not of type {array.dtype}.")
-    if dim == 1 and array.ndim < 2:
-        array = array[..., None]
-    if array.shape[-1:] != (dim,):
-        raise ArgumentError(f"points must have shape (n, {dim}), one per row, not {array.shape}.")
-    if array.dtype.kind != "f":
-        return array
-    if not (finite := np.isfinite(array)).all():
-        row = np.flatnonzero(~finite.all(axis=-1))[0]
-        raise ArgumentError(f"points must be finite, and point {row} holds NaN or infinity.")
-    return array.astype(np.float64, copy=False)
-
-
-def _grid_indices(points: np.ndarray, problem: Problem) -> np.ndarray:
-    """(n, dim) whole numbers as int64 indices, wrapped around the grid."""
-    if points.dtype.kind == "f" and (fractional := points != np.rint(points)).any():
-        raise ArgumentError(
-            f"The spectrum of a grid or an array takes whole indices, not {points[fractional][0]}: "
-            "it says nothing about values between the entries."
-        )
-    # Mixing signed and unsigned 64-bit integers would go through floats.
-    lengths = problem.lengths.astype(np.uint64 if points.dtype.kind == "u" else np.int64)
-    return (points % lengths).astype(np.int64, copy=False)
+        return self._view.to_dask(chunks)

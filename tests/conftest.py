@@ -1,7 +1,9 @@
 """Settings for every test. They go in the environment, so that child processes share them."""
 
 import os
+from pathlib import Path
 
+import pytest
 from hypothesis import settings
 
 # Test processes share the cores, and BLAS threads that spin while they wait slow them all.
@@ -18,3 +20,16 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """`measured(name)` is the path of a file of real measurements. Without it, the test skips."""
+
+    def find(name):
+        path = Path(os.environ.get("DSFFT_DATA", ""), name)
+        if not (os.environ.get("DSFFT_DATA") and path.exists()):
+            pytest.skip(f"needs {name} in the folder that DSFFT_DATA names")
+        return path.resolve()
+
+    return find

@@ -14,7 +14,7 @@ from dsfft.core.errors import DsfftError
 from dsfft.core.goal import Goal
 from dsfft.sampling.planted import Planted, random_modes
 from dsfft.signals.function import Function
-from dsfft.views.text import Table, facts, large
+from dsfft.views.text import Listing, large
 
 _DIM, _BANDWIDTH, _MODES = 1000, 20, 64
 _STORE = "dsfft-demo.zarr"
@@ -58,12 +58,12 @@ def demo(
             f"{right} of {_MODES} frequencies right, {spurious} spurious, "
             f"largest coefficient error {errors.max():.1e}"
         )
-        print_facts([*facts(spectrum._expansion), ("truth", truth), ("store", store)])
+        print_facts([*spectrum._view.facts(), ("truth", truth), ("store", store)])
         rows = [
             [f"{true:.8f}", f"{got:.8f}", f"{error:.1e}", f"{' '.join(map(str, w[:5]))} ..."]
             for true, got, error, w in zip(coefficients, matched, errors, frequencies, strict=True)
         ]
         header = ["true coefficient", "recovered", "error", "frequency"]
-        print_table(Table(header, rows[:_TOP], f"... and {_MODES - _TOP} more modes"))
+        print_table(Listing(header, rows[:_TOP], f"... and {_MODES - _TOP} more modes"))
         if spurious or errors.max() > _TOLERANCE or spectrum.report.status != "exact":
             raise DsfftError("The recovered spectrum is not the planted one.")

@@ -3,10 +3,10 @@
 from rich.console import Console
 from rich.text import Text
 
-from dsfft.core.expansion import Expansion
 from dsfft.core.secrets import redact
 from dsfft.views.axes import printable
-from dsfft.views.text import Table, fact_lines, facts, mode_table, table_lines
+from dsfft.views.base import View
+from dsfft.views.text import Facts, Listing, fact_lines, table_lines
 
 _GOOD_AND_BAD = {"exact": "green", "approximate": "cyan", "incomplete": "yellow"}
 
@@ -24,7 +24,7 @@ def say(text: str, *, label: str = "", style: str = "") -> None:
     _print(lines, stderr=True)
 
 
-def print_facts(pairs: list[tuple[str, str]]) -> None:
+def print_facts(pairs: Facts) -> None:
     pairs = [(label, printable(redact(value))) for label, value in pairs]
     lines = []
     for (label, value), line in zip(pairs, fact_lines(pairs), strict=True):
@@ -33,15 +33,17 @@ def print_facts(pairs: list[tuple[str, str]]) -> None:
         if label == "status":
             colour = _GOOD_AND_BAD.get(value.partition(",")[0], "")
             text.stylize(f"bold {colour}", len(line) - len(value))
+        elif label == "warning":
+            text.stylize("not dim yellow")
         lines.append(text)
     _print(lines)
 
 
-def print_table(table: Table) -> None:
+def print_table(table: Listing) -> None:
     if lines := table_lines(table):
         _print([Text(), Text(lines[0], "bold"), *map(Text, lines[1:])])
 
 
-def print_spectrum(expansion: Expansion, top: int, *more: tuple[str, str]) -> None:
-    print_facts([*facts(expansion), *more])
-    print_table(mode_table(expansion, top))
+def print_view(view: View, top: int, *more: tuple[str, str]) -> None:
+    print_facts([*view.facts(), *more])
+    print_table(view.listing(top))

@@ -8,11 +8,10 @@ import typer
 
 from dsfft.api import load
 from dsfft.cli import values
-from dsfft.cli.display import print_spectrum, say
+from dsfft.cli.display import print_view, say
 from dsfft.cli.exits import reporting
 from dsfft.core.errors import ArgumentError, require
 from dsfft.views.export import WRITERS, as_json, replacing
-from dsfft.views.text import count
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="A result's Zarr path or URL.")]
 
@@ -32,11 +31,11 @@ def show(
     """Print a result's status, its cost and its largest modes."""
     options = values.storage_options(storage_option)
     with reporting(traceback, options):
-        spectrum = load(store, storage_options=options)._expansion
+        view = load(store, storage_options=options)._view
         if json:
-            print(as_json(spectrum, top), flush=True)
+            print(as_json(view, top), flush=True)
         else:
-            print_spectrum(spectrum, _TOP if top is None else top)
+            print_view(view, _TOP if top is None else top)
 
 
 def plot(
@@ -54,7 +53,7 @@ def plot(
 
         canvas = require("matplotlib.backend_bases", "plot", "Plotting").FigureCanvasBase
         path = _output(out, [f".{kind}" for kind in canvas.get_supported_filetypes()])
-        figure = draw(load(store, storage_options=options)._expansion, pyplot=False)
+        figure = draw(load(store, storage_options=options)._view, pyplot=False)
         with replacing(path) as partial:
             figure.savefig(partial, dpi=130)
         say(f"Wrote {path}.")
@@ -70,11 +69,11 @@ def export(
     options = values.storage_options(storage_option)
     with reporting(traceback, options):
         path = _output(out, WRITERS)
-        spectrum = load(store, storage_options=options)._expansion
+        view = load(store, storage_options=options)._view
         with replacing(path) as partial:
-            WRITERS[path.suffix.lower()](spectrum, partial)
-        say(f"Wrote {count(len(spectrum), 'mode')} to {path}.")
-        if spectrum.report.status == "incomplete":
+            WRITERS[path.suffix.lower()](view, partial)
+        say(f"Wrote {view.title()} to {path}.")
+        if view.report.status == "incomplete":
             say("The result is incomplete: modes may be missing.", label="warning:", style="yellow")
 
 

@@ -8,7 +8,7 @@ import typer
 
 from dsfft import api
 from dsfft.cli import values
-from dsfft.cli.display import print_facts, print_spectrum, say
+from dsfft.cli.display import print_facts, print_view, say
 from dsfft.cli.exits import INCOMPLETE, reporting
 from dsfft.cli.source import open_source
 from dsfft.core.errors import ArgumentError
@@ -60,6 +60,10 @@ def run(
     variable: Annotated[
         str | None, _flag(_SIGNAL, "The array, in a file that has several.", metavar="NAME")
     ] = None,
+    axes: Annotated[
+        str | None,
+        _flag(_GOAL, "Transform only these axes of an array: time, or 0,2.", metavar="NAMES"),
+    ] = None,
     k: Annotated[
         str | None,
         _flag(_GOAL, "At most K modes. Default: all above the noise.", "-k", "--k", metavar="K"),
@@ -77,6 +81,10 @@ def run(
     off_grid: Annotated[
         bool, _flag(_GOAL, "Give an array's lines fractional frequencies.", "--off-grid")
     ] = False,
+    blind_spot: Annotated[
+        float,
+        _flag(_GOAL, "The share of a store's chunks that may differ unseen.", metavar="SHARE"),
+    ] = Goal.blind_spot,
     method: Annotated[str, _flag(_GOAL, "auto, phaseshift or dense.", metavar="NAME")] = "auto",
     seed: Annotated[int, _flag(_GOAL, "The same seed samples the same points.")] = 0,
     workers: Annotated[
@@ -123,6 +131,7 @@ def run(
             max_bytes=values.option("--max-bytes", max_bytes, values.size, "a size such as 2GB"),
             off_grid=off_grid,
             seed=seed,
+            blind_spot=blind_spot,
         )
         signal = open_source(
             source,
@@ -134,6 +143,7 @@ def run(
             variable=variable,
             storage_options=options,
         )
+        signal, goal = api.along(signal, goal, values.option("--axes", axes, values.axes, "axes"))
         if dry_run:
             return print_facts(_forecast(signal, goal, method))
         if workers is None and scheduler is None:
@@ -152,7 +162,7 @@ def run(
             storage_options=options,
             task_timeout=task_timeout,
         )
-        print_spectrum(spectrum._expansion, _TOP, ("store", str(out)))
+        print_view(spectrum._view, _TOP, ("store", str(out)))
         if spectrum.report.status == "incomplete":
             message = f"The result is incomplete. {spectrum.report.message}"
             say(redact(message), label="warning:", style="yellow")

@@ -69,6 +69,15 @@ def per_axis(read: Callable[[str], T]) -> Callable[[str], T | list[T]]:
     return read_all
 
 
+def axes(text: str) -> list[int | str]:
+    """Names or numbers, with commas."""
+    return [int(name) if re.fullmatch(r"-?\d+", name) else name for name in names(text)]
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 def option(flag: str, text: str | None, read: Callable[[str], T], example: str) -> T | None:
     """The value of an option that may be absent."""
     try:

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Literal
+from numbers import Integral
+from typing import Any, Literal
 
 import numpy as np
+
+from dsfft.core.errors import ArgumentError, ArgumentTypeError
 
 MAX_DIM = 100_000
 # A float64 point gives the phase of frequency w to about w·2^-53 turns: 1e-4 at this limit.
@@ -63,6 +66,33 @@ class Problem:
     def lengths(self) -> np.ndarray:
         """`shape` as a (dim,) int64 array."""
         return np.array(self.shape, dtype=np.int64)
+
+    def find_axes(self, axes: Any) -> tuple[int, ...] | None:
+        """The numbers of an axis or several, given by number or name; None for all, in order."""
+        several = isinstance(axes, list | tuple | range) or np.ndim(axes) == 1
+        found = tuple(map(self._find_axis, axes if several else [axes]))
+        if not found:
+            raise ArgumentError("axes is empty. Name an axis, or leave it out to transform all.")
+        if len(set(found)) < len(found):
+            raise ArgumentError(f"axes names an axis twice: {axes!r}.")
+        return None if found == tuple(range(self.dim)) else found
+
+    def _find_axis(self, axis: Any) -> int:
+        names = self.names or ()
+        if isinstance(axis, str):
+            matches = [place for place, name in enumerate(names) if name == axis] or [
+                place for place, name in enumerate(names) if name.casefold() == axis.casefold()
+            ]
+            if len(matches) == 1:
+                return matches[0]
+        elif isinstance(axis, bool) or not isinstance(axis, Integral):
+            raise ArgumentTypeError(f"axes takes numbers or names of axes, not {axis!r}.")
+        elif -self.dim <= int(axis) < self.dim:
+            return int(axis) % self.dim
+        named = f", or named {', '.join(map(repr, names))}" if any(names) else " and have no names"
+        raise ArgumentError(
+            f"axes asks for {axis!r}, but the array's axes are numbered 0 to {self.dim - 1}{named}."
+        )
 
     def centre(self, frequencies: np.ndarray) -> np.ndarray:
         """Wrap (modes, dim) frequencies into the band of `numpy.fft.fftfreq`."""

@@ -11,7 +11,8 @@ from dsfft.core.expansion import Expansion
 from dsfft.core.goal import whole_number
 from dsfft.core.memory import require_memory
 from dsfft.core.problem import MAX_LENGTH, Problem
-from dsfft.views.axes import axis_names, axis_units, inverse, physical_frequencies
+from dsfft.core.report import Report
+from dsfft.views.axes import axis_names, axis_units, inverse, output_names, physical_frequencies
 from dsfft.views.text import byte_size, large
 
 # NumPy's limit on the axes of an array.
@@ -25,24 +26,31 @@ def to_xarray(expansion: Expansion) -> Any:
     problem = expansion.problem
     variables = {
         "frequencies": (("mode", "axis"), expansion.frequencies),
-        "coefficients": ("mode", expansion.coefficients),
+        "coefficients": (("mode", "output")[: expansion.coefficients.ndim], expansion.coefficients),
     }
     coordinates: dict[str, Any] = {
         "axis": axis_names(problem),
         "bandwidth" if problem.continuous else "length": ("axis", problem.lengths),
     }
+    if problem.outputs is not None:
+        coordinates["output"] = output_names(problem)
     if problem.period is not None:
         coordinates["period"] = ("axis", list(problem.period))
     if (physical := physical_frequencies(problem, expansion.frequencies)) is not None:
         variables["physical_frequencies"] = (("mode", "axis"), physical)
         coordinates["physical_units"] = ("axis", [inverse(unit) for unit in axis_units(problem)])
-    # NetCDF attributes hold neither tables nor whole numbers beyond 64 bits.
+    attributes = report_attributes(expansion.report, problem)
+    return xarray.Dataset(variables, coordinates, attributes).copy(deep=True)
+
+
+def report_attributes(report: Report, problem: Problem) -> dict[str, Any]:
+    """The attributes of a Dataset. NetCDF holds neither tables nor integers beyond 64 bits."""
     attributes = {
         name: float(value) if isinstance(value, int) and value >= 2**63 else value
-        for name, value in asdict(expansion.report).items()
+        for name, value in asdict(report).items()
         if name != "history"
     }
-    return xarray.Dataset(variables, coordinates, attributes).copy(deep=True)
+    return {**attributes, "variable": problem.variable} if problem.variable else attributes
 
 
 def to_dense(expansion: Expansion, max_bytes: int) -> np.ndarray:
@@ -52,7 +60,8 @@ def to_dense(expansion: Expansion, max_bytes: int) -> np.ndarray:
             "Fractional frequencies have no place among the bins of a dense spectrum. "
             "Use to_dask() for the signal itself, or transform without off_grid."
         )
-    needed = 16 * problem.size
+    outputs = expansion.coefficients.shape[1:]
+    needed = 16 * problem.size * math.prod(outputs)
     instead = "Use frequencies and coefficients, or to_xarray()."
     if needed > whole_number("max_bytes", max_bytes, 1):
         raise ArgumentError(
@@ -61,10 +70,10 @@ def to_dense(expansion: Expansion, max_bytes: int) -> np.ndarray:
         )
     _require_array(problem, instead)
     require_memory(needed, "The dense spectrum", instead)
-    dense = np.zeros(problem.size, dtype=np.complex128)
+    dense = np.zeros((problem.size, *outputs), dtype=np.complex128)
     strides = [math.prod(problem.shape[axis + 1 :]) for axis in range(problem.dim)]
     np.add.at(dense, expansion.frequencies % problem.lengths @ strides, expansion.coefficients)
-    return dense.reshape(problem.shape)
+    return dense.reshape(*problem.shape, *outputs)
 
 
 def to_dask(expansion: Expansion, chunks: Any) -> Any:
@@ -80,18 +89,25 @@ def to_dask(expansion: Expansion, chunks: Any) -> Any:
         raise ArgumentError(
             f"chunks={chunks!r} does not fit an array of shape {problem.shape}: {error}"
         ) from error
-    # The modes enter the graph once, and the graph lists no chunk until it is computed.
-    modes = (expansion.frequencies, expansion.coefficients, problem.shape, expansion.real)
-    arguments: list[Any] = [dask.delayed(modes, pure=True, traverse=False), None]
+    indices: list[Any] = []
     for axis, (length, sizes) in enumerate(zip(problem.shape, chunks, strict=True)):
-        arguments += [da.arange(length, chunks=(sizes,), dtype=np.int64), (axis,)]
-    return da.blockwise(
-        _reconstruct,
-        tuple(range(problem.dim)),
-        *arguments,
-        align_arrays=False,
-        meta=np.empty((0,) * problem.dim, dtype),
-    )
+        indices += [da.arange(length, chunks=(sizes,), dtype=np.int64), (axis,)]
+
+    def signal(coefficients: np.ndarray) -> Any:
+        # The modes enter the graph once, and the graph lists no chunk until it is computed.
+        modes = (expansion.frequencies, coefficients, problem.shape, expansion.real)
+        return da.blockwise(
+            _reconstruct,
+            tuple(range(problem.dim)),
+            *(dask.delayed(modes, pure=True, traverse=False), None),
+            *indices,
+            align_arrays=False,
+            meta=np.empty((0,) * problem.dim, dtype),
+        )
+
+    if problem.outputs is None:
+        return signal(expansion.coefficients)
+    return da.stack([signal(column) for column in expansion.coefficients.T], axis=-1)
 
 
 def _require_array(problem: Problem, instead: str) -> None:

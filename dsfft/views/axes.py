@@ -21,10 +21,23 @@ def shorten(text: str, limit: int = 32) -> str:
 
 def axis_names(problem: Problem) -> list[str]:
     """A distinct, printable name for each axis: its own, or x0, x1, ..."""
-    given = problem.names or ("",) * problem.dim
-    names = [printable(name) or f"x{axis}" for axis, name in enumerate(given)]
+    return _distinct(problem.names or ("",) * problem.dim, "x")
+
+
+def output_names(problem: Problem) -> list[str]:
+    """The same for each output; none if the values have no outputs axis."""
+    return _distinct(problem.outputs or (), "y")
+
+
+def output_suffixes(problem: Problem) -> list[str]:
+    """What ends the name of a column that each output has: "_name", or "" for a lone value."""
+    return [f"_{name}" for name in output_names(problem)] or [""]
+
+
+def _distinct(given: tuple[str, ...], stem: str) -> list[str]:
+    names = [printable(name) or f"{stem}{place}" for place, name in enumerate(given)]
     while len(counts := Counter(names)) < len(names):
-        names = [f"{n}_{axis}" if counts[n] > 1 else n for axis, n in enumerate(names)]
+        names = [f"{n}_{place}" if counts[n] > 1 else n for place, n in enumerate(names)]
     return names
 
 

@@ -1,81 +1,93 @@
-"""A spectrum as CSV, .npz or JSON."""
+"""A result as CSV, Parquet, .npz or JSON."""
 
 import csv
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from dsfft.core.errors import DsfftError
-from dsfft.core.expansion import Expansion
+from dsfft.core.errors import DsfftError, require
 from dsfft.core.report import Report
-from dsfft.views.axes import axis_names, axis_units, extents, inverse, physical_frequencies
+from dsfft.views.axes import printable
+from dsfft.views.base import Columns, View
+
+# A spreadsheet takes a cell that begins so for a formula.
+_FORMULA = re.compile(r"\s*[=+@-]")
+_NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d*)?")
+# Rows that are turned into Python objects at once.
+_ROWS = 1024
 
 
-def write_csv(expansion: Expansion, path: Path) -> None:
-    """One row per mode.
+class Exportable(Protocol):
+    """The part of a `View` that files are written from."""
 
-    An axis's name appears only after a prefix of ours, so no cell can begin a spreadsheet formula.
-    """
-    problem = expansion.problem
-    names, units, lengths = axis_names(problem), axis_units(problem), extents(problem)
-    scaled = np.flatnonzero(~np.isnan(lengths))
-    header = [f"frequency_{name}" for name in names] + ["real", "imag", "magnitude", "phase"]
-    for axis in scaled:
-        unit = f" [{inverse(units[axis])}]" if units[axis] else ""
-        header.append(f"physical_frequency_{names[axis]}{unit}")
+    report: Report
+
+    def columns(self) -> Columns: ...
+
+    def arrays(self) -> dict[str, Any]: ...
+
+
+def write_csv(view: Exportable, path: Path) -> None:
+    columns = view.columns()
+    rows = len(next(iter(columns.values())))
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        # Some spreadsheets split on semicolons, which would begin a cell inside a name.
-        writer.writerow(title.replace(";", r"\x3b") for title in header)
-        for frequency, a in zip(
-            expansion.frequencies, expansion.coefficients.tolist(), strict=True
-        ):
-            physical = frequency[scaled] / lengths[scaled] + 0.0
-            parts = a.real, a.imag, abs(a), math.atan2(a.imag, a.real)
-            writer.writerow([*frequency.tolist(), *parts, *physical.tolist()])
+        writer.writerow(map(_inert, columns))
+        for first in range(0, rows, _ROWS):
+            parts = (_cells(column[first : first + _ROWS]) for column in columns.values())
+            writer.writerows(zip(*parts, strict=True))
 
 
-def write_npz(expansion: Expansion, path: Path) -> None:
+def _cells(column: np.ndarray) -> list[Any]:
+    if column.dtype.kind in "biuf":
+        return column.tolist()
+    return [_inert(str(cell)) for cell in column]
+
+
+def _inert(text: str) -> str:
+    """`text` as a cell that no spreadsheet evaluates."""
+    # Some spreadsheets split on semicolons, which would begin a cell inside the text.
+    text = re.sub(r";(?=[\s\"]*[=+@-])", r"\\x3b", printable(text))
+    return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text) else text
+
+
+def write_parquet(view: Exportable, path: Path) -> None:
+    """The report is JSON in the file's metadata."""
+    parquet = require("pyarrow.parquet", "tables", "Writing Parquet")
+    import pyarrow
+
+    metadata = {"dsfft.report": json.dumps(_report(view.report))}
+    parquet.write_table(pyarrow.table(view.columns(), metadata=metadata), path)
+
+
+def write_npz(view: Exportable, path: Path) -> None:
     """Plain arrays, which `numpy.load` reads without pickle."""
-    problem = expansion.problem
-    arrays: dict[str, Any] = {
-        "frequencies": expansion.frequencies,
-        "coefficients": expansion.coefficients,
-        "shape": problem.lengths,
-        "names": np.array(axis_names(problem)),
-        "report": np.array(json.dumps(_report(expansion.report))),
-    }
-    if problem.period is not None:
-        arrays["period"] = np.array(problem.period)
-    if (physical := physical_frequencies(problem, expansion.frequencies)) is not None:
-        arrays.update(physical_frequencies=physical, units=np.array(axis_units(problem)))
+    arrays: dict[str, Any] = {"report": np.array(json.dumps(_report(view.report)))}
+    for name, value in view.arrays().items():
+        array = np.asarray(value)
+        arrays[name] = array.astype(str) if array.dtype.kind == "O" else array
     with path.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
 
-WRITERS: dict[str, Callable[[Expansion, Path], None]] = {".csv": write_csv, ".npz": write_npz}
+WRITERS: dict[str, Callable[[Exportable, Path], None]] = {
+    ".csv": write_csv,
+    ".npz": write_npz,
+    ".parquet": write_parquet,
+}
 
 
-def as_json(expansion: Expansion, top: int | None = None) -> str:
-    """Strict JSON, with null for a number that is not finite. Coefficients are [real, imag]."""
-    frequencies, coefficients = expansion.frequencies[:top], expansion.coefficients[:top]
-    document = {
-        "report": _report(expansion.report),
-        "problem": _strict(asdict(expansion.problem)),
-        "real": bool(expansion.real),
-        "modes": len(expansion),
-        "frequencies": frequencies.tolist(),
-        "coefficients": _strict(np.column_stack([coefficients.real, coefficients.imag]).tolist()),
-    }
-    if (physical := physical_frequencies(expansion.problem, frequencies)) is not None:
-        document["physical_frequencies"] = _strict(physical.tolist())
+def as_json(view: View, top: int | None = None) -> str:
+    """Strict JSON, with null for a number that is not finite."""
+    document = {"report": _report(view.report), **_strict(view.document(top))}
     return json.dumps(document, allow_nan=False)
 
 
@@ -87,6 +99,8 @@ def _report(report: Report) -> dict[str, Any]:
 def _strict(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return value.tolist() if value.dtype.kind in "biu" else _strict(value.tolist())
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
     if isinstance(value, np.generic):

@@ -1,23 +1,29 @@
-"""A spectrum in words and as a short table, for the terminal, `repr` and notebooks."""
+"""A result in words and as a short table, for the terminal, `repr` and notebooks."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from dsfft.core.expansion import Expansion
 from dsfft.core.problem import Problem
-from dsfft.views.axes import axis_names, axis_units, extents, inverse, printable, shorten
+from dsfft.core.report import Report
+from dsfft.views.axes import axis_names, printable, shorten
 
-# Decimals of a fractional frequency. Exports keep all of them.
-_DECIMALS = 4
-# Characters that the axes of one mode may take, so that its row fits a 100-column terminal.
-_MODE_WIDTH = 50
+if TYPE_CHECKING:
+    from dsfft.views.base import View
+
+#: The rows that `repr`, notebooks and `dsfft run` list.
+TOP = 10
+# Up to this many axes are described one by one.
+_FEW_AXES = 6
+# What `report.missing` counts, where that is not failed runs: a label and a noun.
+_MISSING = {"array": ("gaps", "entry", "entries"), "series": ("gaps", "row")}
+
+#: (label, text) pairs.
+Facts = list[tuple[str, str]]
 
 
-class Table(NamedTuple):
-    """The first `numeric` columns align right. `footer` says how many modes were left out."""
+class Listing(NamedTuple):
+    """The first `numeric` columns align right. `footer` says how many rows were left out."""
 
     header: list[str]
     rows: list[list[str]]
@@ -25,8 +31,18 @@ class Table(NamedTuple):
     numeric: int = 3
 
 
+Table = Listing
+
+
 def count(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def left_out(total: int, top: int, noun: str, plural: str = "") -> str:
+    """The footer of a listing that shows `top` of `total` rows."""
+    if total <= top:
+        return ""
+    return f"... and {count(total - top, f'more {noun}', plural and f'more {plural}')}"
 
 
 def large(number: int) -> str:
@@ -45,24 +61,39 @@ def byte_size(number: int) -> str:
     return f"{large(number)} B"
 
 
-def share(part: int, whole: int) -> str:
-    percent = 100 * part / whole
-    return f"{percent:.3g}%" if percent < 100 else f"{percent:.0f}%"
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 1 else f"{100 * share:,.0f}%"
 
 
 def stored_cost(chunks: int, size: int, extent: tuple[int, int]) -> str:
     """Chunks and bytes read against the `extent` (chunks, bytes) of the whole array."""
-    text = f"{byte_size(size)} of {byte_size(extent[1])} ({share(size, extent[1])})"
+    text = f"{byte_size(size)} of {byte_size(extent[1])} ({percent(size / extent[1])})"
     return f"{chunks:,} of {count(extent[0], 'chunk')}, {text}" if extent[0] else text
 
 
 def describe_problem(problem: Problem) -> str:
+    text = _describe_domain(problem)
+    if problem.variable:
+        text = f"{shorten(printable(problem.variable), 64)}: {text}"
+    if problem.axes is not None:
+        names = axis_names(problem)
+        text += f", along {', '.join(shorten(names[axis]) for axis in problem.axes)}"
+    if problem.outputs is not None:
+        text += f", {count(len(problem.outputs), 'output')}"
+    return text
+
+
+def _describe_domain(problem: Problem) -> str:
     axes = count(problem.dim, "axis", "axes")
-    if problem.continuous:
+    if problem.kind == "model":
+        return f"model of {count(problem.dim, 'input')}"
+    if problem.kind == "series":
+        return f"series of {count(problem.size, 'row')} along {shorten(axis_names(problem)[0])}"
+    if problem.kind == "function":
         text = f"function of {axes}, bandwidth {_per_axis(problem.shape, 'd')}"
         periods = problem.period or (1.0,)
         return text if set(periods) == {1.0} else f"{text}, period {_per_axis(periods, 'g')}"
-    if problem.dim > 6:
+    if problem.dim > _FEW_AXES:
         return f"{problem.kind} of {axes}, length {_per_axis(problem.shape, 'd')}"
     text = f"{problem.kind} of shape {' x '.join(map(str, problem.shape))}"
     if problem.names:
@@ -73,101 +104,56 @@ def describe_problem(problem: Problem) -> str:
 def _per_axis(values: Sequence[float], style: str) -> str:
     if len(set(values)) == 1:
         return format(values[0], style)
-    if len(values) > 6:
+    if len(values) > _FEW_AXES:
         return f"{min(values):{style}} to {max(values):{style}}"
     return f"({', '.join(format(value, style) for value in values)})"
 
 
-def facts(expansion: Expansion) -> list[tuple[str, str]]:
-    """Labelled lines about the job, with the status and the cost first."""
-    report = expansion.report
-    checked = not math.isnan(report.residual)
-    residual = f"residual {report.residual:.3g}" if checked else "not checked"
+def job_facts(report: Report, problem: Problem) -> Facts:
+    """Labelled lines about a job, with its status and its doubts first."""
+    lines = [("status", f"{report.status}, {_errors(report)}")]
+    if report.warning:
+        lines.append(("warning", " ".join(report.warning.split())))
     cost = f"{count(report.samples, 'sample')} in {count(report.rounds, 'round')}"
-    lines = [
-        ("status", f"{report.status}, {residual}"),
-        ("cost", f"{cost}, {report.seconds:,.2f} s"),
-    ]
+    lines.append(("cost", f"{cost}, {report.seconds:,.2f} s"))
     if report.bytes_total:
         extent = report.chunks_total, report.bytes_total
         lines.append(("read", stored_cost(report.chunks_read, report.bytes_read, extent)))
+    if report.blind_spot > 0:
+        unseen = f"{percent(report.blind_spot)} of the chunks could differ unseen"
+        lines.append(("blind spot", f"{unseen} (95% confidence)"))
     if report.message:
-        lines.append(("note", printable(" ".join(report.message.split()))))
-    lines.append(("method", printable(report.method)))
-    lines.append(("signal", describe_problem(expansion.problem)))
+        lines.append(("note", " ".join(report.message.split())))
+    lines += [("method", report.method), ("signal", describe_problem(problem))]
     if report.missing:
-        lines.append(("gaps", f"{count(report.missing, 'entry', 'entries')} left out of the fit"))
+        label, *nouns = _MISSING.get(problem.kind, ("failed", "run"))
+        lines.append((label, f"{count(report.missing, *nouns)} left out of the fit"))
     if report.noise > 0 and report.status != "exact":
         error = f"standard error {report.standard_error:.3g} per coefficient"
         lines.append(("noise", f"{report.noise:.3g} per sample, {error}"))
-    modes = f"{len(expansion):,}"
-    if expansion.frequencies.dtype.kind == "f":
-        modes += ", off the grid"
-    if expansion.real and len(expansion) > 1:
-        modes += ", of a real signal"
-    return [*lines, ("modes", modes)]
+    return lines
 
 
-def mode_table(expansion: Expansion, top: int) -> Table:
-    """The `top` largest modes. Where axes have a physical scale, each axis of a mode has a row."""
-    problem = expansion.problem
-    names = [shorten(name) for name in axis_names(problem)]
-    units = [shorten(unit) for unit in axis_units(problem)]
-    lengths = extents(problem)
-    physical = not np.isnan(lengths).all()
-    rows = []
-    for index, (frequency, coefficient) in enumerate(
-        zip(expansion.frequencies[:top], expansion.coefficients[:top], strict=True)
-    ):
-        phase = round(float(np.angle(coefficient)), 3) + 0.0
-        lead = [str(index), f"{abs(coefficient):.5g}", f"{phase:.3f}"]
-        axes = np.flatnonzero(np.abs(frequency) >= 0.5 * 10.0**-_DECIMALS)
-        if not len(axes):
-            rows.append([*lead, "constant", *[""] * 2 * physical])
-        elif not physical:
-            rows.append([*lead, _compact(frequency, axes, names)])
-        else:
-            for axis in axes:
-                term = _term(names[axis], frequency[axis])
-                rows.append([*lead, term, *_scaled(frequency[axis] / lengths[axis], units[axis])])
-                lead = ["", "", ""]
-    header = ["mode", "magnitude", "phase"]
-    header += ["cycles", "frequency", "period"] if physical else ["frequency"]
-    left = len(expansion) - top
-    return Table(header, rows, f"... and {count(left, 'more mode')}" if left > 0 else "")
+def _errors(report: Report) -> str:
+    parts = []
+    # An exact fit leaves rounding errors, which the residual alone describes.
+    if not math.isnan(report.unexplained) and report.status != "exact":
+        parts.append(f"{percent(report.unexplained)} of the variance unexplained")
+    if not math.isnan(report.residual):
+        parts.append(f"residual {report.residual:.3g}")
+    return ", ".join(parts) or "not checked"
 
 
-def _term(name: str, cycles: float) -> str:
-    return f"{name}={cycles:.{_DECIMALS}f}" if isinstance(cycles, float) else f"{name}={cycles}"
+def fact_lines(facts: Facts) -> list[str]:
+    width = max(len(label) for label, _ in facts)
+    return [printable(f"{label:<{width}}  {value}") for label, value in facts]
 
 
-def _scaled(frequency: float, unit: str) -> list[str]:
-    """The cells for a physical frequency and its period."""
-    if math.isnan(frequency):
-        return ["", ""]
-    return [f"{frequency:.7g} {inverse(unit)}".strip(), f"{1 / abs(frequency):.7g} {unit}".strip()]
-
-
-def _compact(frequency: np.ndarray, axes: np.ndarray, names: list[str]) -> str:
-    terms: list[str] = []
-    for axis in axes:
-        # Three axes are always shown, whatever their width.
-        if len(terms) >= 3 and len(axes) - len(terms) > 2 and len(" ".join(terms)) > _MODE_WIDTH:
-            return f"{' '.join(terms)} ... (+{len(axes) - len(terms)} axes)"
-        terms.append(_term(names[axis], frequency[axis]))
-    return " ".join(terms)
-
-
-def fact_lines(lines: list[tuple[str, str]]) -> list[str]:
-    width = max(len(label) for label, _ in lines)
-    return [f"{label:<{width}}  {value}" for label, value in lines]
-
-
-def table_lines(table: Table) -> list[str]:
+def table_lines(table: Listing) -> list[str]:
     """The header, the rows and the footer in aligned columns; nothing for an empty table."""
     if not table.rows:
         return []
-    rows = [table.header, *table.rows]
+    rows = [list(map(printable, row)) for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(
@@ -176,9 +162,9 @@ def table_lines(table: Table) -> list[str]:
         ).rstrip()
         for row in rows
     ]
-    return [*lines, table.footer] if table.footer else lines
+    return [*lines, printable(table.footer)] if table.footer else lines
 
 
-def as_text(expansion: Expansion, top: int) -> str:
-    lines = fact_lines(facts(expansion)) + table_lines(mode_table(expansion, top))
-    return "\n  ".join(["<dsfft.Spectrum>", *lines])
+def as_text(view: "View") -> str:
+    lines = fact_lines(view.facts()) + table_lines(view.listing(TOP))
+    return "\n  ".join([f"<dsfft.{view.heading}>", *lines])
