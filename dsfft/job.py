@@ -13,8 +13,10 @@ from dsfft.core.goal import Goal, finite_number, whole_number
 from dsfft.core.memory import require_memory
 from dsfft.core.report import Progress
 from dsfft.execution.cluster import Cluster, active_client, check_client
+from dsfft.execution.failures import Probation
 from dsfft.execution.inline import InThread
 from dsfft.signals.base import Signal
+from dsfft.signals.computed import Computed
 from dsfft.solvers.loop import Rounds
 from dsfft.solvers.search import Search
 
@@ -43,9 +45,13 @@ def run_job(
     on_dashboard: Callable[[str], None] | None = None,
 ) -> Expansion:
     """Run `search` to its end. `method` is the user's choice, as text, for the store."""
-    runner = _choose_runner(signal, workers, client, task_timeout, on_dashboard)
     rounds = Rounds(signal, goal, search)
-    if store is None and isinstance(runner, InThread):
+    runner: InThread | OnDask | Probation
+    runner = _choose_runner(signal, workers, client, task_timeout, on_dashboard)
+    nothing_to_close = store is None and isinstance(runner, InThread)
+    if isinstance(signal, Computed) and signal.missing == "skip":
+        runner = Probation(runner, lambda: bool(rounds.history))
+    if nothing_to_close:
         rounds.run(runner, after_round)
         return rounds.expansion()
 

@@ -123,10 +123,11 @@ class Backlog:
             kind = "points"
             if remote := getattr(signal, "remote", None):
                 pace = Pace(width=remote._server.concurrency)
-            elif getattr(signal, "_vectorized", True):
-                # Given 1 or `dim` points, a function of one point could pass for a vectorised one.
-                dim = signal.problem.dim
-                pace = Pace(min(BATCH_POINTS, BATCH_COORDINATES // dim), 3 if dim == 2 else 2)
+            elif getattr(signal, "vectorized", True):
+                # With 1, `dim` or `outputs` points, a result of the wrong shape could pass.
+                dim, outputs = signal.problem.dim, len(signal.problem.outputs or ())
+                width = min({2, 3, 4} - {dim, outputs})
+                pace = Pace(min(BATCH_POINTS, BATCH_COORDINATES // dim), width)
         self._paces.setdefault(kind, pace)
         return kind
 

@@ -17,10 +17,11 @@ from dsfft.core.version import __version__
 from dsfft.execution.backlog import Backlog
 from dsfft.execution.cluster import Cluster, setting
 from dsfft.execution.flights import Flights, Task
-from dsfft.execution.pieces import Keep, Span, count, measure_round
+from dsfft.execution.pieces import Keep, Piece, Span, count, measure_round
 from dsfft.execution.task import MissingModuleError, unpack_error
 from dsfft.sampling.base import PointRequest, Request
 from dsfft.signals.base import Signal
+from dsfft.signals.computed import Computed
 
 # A thread is idle for about 20 ms between two tasks, which is 4% of this.
 TASK_SECONDS = 0.5
@@ -139,8 +140,7 @@ class OnDask:
         if isinstance(reply, BaseException):
             self._receive_failure(task, reply)
         elif reply[0] == "done":
-            values = [np.require(part, requirements="W") for part in reply[1]]
-            keep(list(zip(task.spans, values, strict=True)))
+            _deliver(reply[1], keep)
             self._backlog.learn(task.spans, reply[2])
             self._finished += 1
         elif reply[0] == "unfit":
@@ -149,7 +149,8 @@ class OnDask:
                 "runs, on every worker."
             )
         else:
-            error = unpack_error(*reply[1:])
+            _deliver(reply[1], keep)
+            error = unpack_error(*reply[2:])
             if not (isinstance(error, MissingModuleError) and self._send_module(error.module)):
                 raise error
             self._retry(task, str(error), "")
@@ -194,7 +195,10 @@ class OnDask:
         request, items = self._requests[index], count(spans)
         if not isinstance(request, PointRequest):
             return f"{items:,} of the array's blocks"
-        point = request.points(start, start + 1)[0] * (self._signal.problem.period or 1)
+        points = request.points(start, start + 1)
+        point = (self._signal.arguments(points) if isinstance(self._signal, Computed) else points)[
+            0
+        ]
         shown = point[:_SHOWN_AXES].tolist()
         text = repr(shown) + (" and so on" if len(shown) < len(point) else "")
         return f"the point {text}" if items == 1 else f"{items:,} points, the first being {text}"
@@ -203,8 +207,8 @@ class OnDask:
         deadline = time.monotonic() + seconds
         while self._flying:
             for task, reply in self._flights.replies(max(0.0, deadline - time.monotonic())):
-                if isinstance(reply, tuple) and reply[0] == "done":
-                    self._receive(task, reply, keep)
+                if isinstance(reply, tuple) and reply[0] != "unfit" and task in self._flying:
+                    _deliver(reply[1], keep)
                 self._flying.discard(task)
             if time.monotonic() >= deadline:
                 return
@@ -277,6 +281,11 @@ class OnDask:
                 self._flights.drop(other)
             self._threads.pop(worker, None)
             self._cluster.restart(worker)
+
+
+def _deliver(pieces: list[Piece], keep: Keep) -> None:
+    if pieces:
+        keep([(span, np.require(values, requirements="W")) for span, values in pieces])
 
 
 def task_seconds(threads: int) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from dsfft.execution.backlog import Backlog
-from dsfft.execution.pieces import Keep, Span, measure_round, measure_spans
+from dsfft.execution.pieces import Keep, Measured, Span, measure_round, measure_spans
 from dsfft.sampling.base import Request
 from dsfft.signals.base import Signal
 
@@ -38,14 +38,17 @@ class InThread:
             self._read(requests, keep)
         while self._backlog:
             for span in self._backlog.wave(1, _PIECE_SECONDS)[0]:
-                self._finish([span], *measure_spans(self._signal, requests, [span]), keep)
+                self._finish([span], measure_spans(self._signal, requests, [span]), keep)
 
     def close(self) -> None:
         """Nothing outlives a round."""
 
-    def _finish(self, task: list[Span], values: list[np.ndarray], took: float, keep: Keep) -> None:
-        keep(list(zip(task, values, strict=True)))
-        self._backlog.learn(task, took)
+    def _finish(self, task: list[Span], measured: Measured, keep: Keep) -> None:
+        if measured.pieces:
+            keep(measured.pieces)
+        if measured.error is not None:
+            raise measured.error
+        self._backlog.learn(task, measured.seconds)
 
     def _read(self, requests: Sequence[Request], keep: Keep) -> None:
         from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -58,7 +61,6 @@ class InThread:
                     for task in self._backlog.wave(_READERS, _PIECE_SECONDS):
                         flying[pool.submit(measure_spans, self._signal, requests, task)] = task
                 for future in wait(flying, return_when=FIRST_COMPLETED).done:
-                    values, took = future.result()
-                    self._finish(flying.pop(future), values, took, keep)
+                    self._finish(flying.pop(future), future.result(), keep)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)

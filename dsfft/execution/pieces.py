@@ -8,6 +8,7 @@ import numpy as np
 
 from dsfft.sampling.base import Request
 from dsfft.signals.base import Signal
+from dsfft.signals.faults import FunctionError
 
 
 class Span(NamedTuple):
@@ -56,13 +57,26 @@ def join(requests: Sequence[Request], pieces: Iterable[Piece]) -> list[np.ndarra
     return [row[0] if len(row) == 1 else np.concatenate(row or [np.zeros(0)]) for row in parts]
 
 
-def measure_spans(
-    signal: Signal, requests: Sequence[Request], spans: Iterable[Span]
-) -> tuple[list[np.ndarray], float]:
-    """One task: the values of each span, and the seconds that they took."""
-    began = time.perf_counter()
-    values = [requests[index].measure(signal, start, stop) for index, start, stop in spans]
-    return values, time.perf_counter() - began
+class Measured(NamedTuple):
+    """What one task gives. If it ended in an error, the pieces are the good values before that."""
+
+    pieces: list[Piece]
+    seconds: float
+    error: Exception | None = None
+
+
+def measure_spans(signal: Signal, requests: Sequence[Request], spans: Iterable[Span]) -> Measured:
+    """Run one task."""
+    began, pieces = time.perf_counter(), []
+    try:
+        for span in spans:
+            pieces.append((span, requests[span.request].measure(signal, span.start, span.stop)))
+    except Exception as error:
+        if isinstance(error, FunctionError):
+            paid, error.paid = error.paid, ()
+            pieces += [(Span(span.request, at, at + len(values)), values) for at, values in paid]
+        return Measured(pieces, time.perf_counter() - began, error)
+    return Measured(pieces, time.perf_counter() - began)
 
 
 def measure_round(runner: Runner, requests: Sequence[Request]) -> list[np.ndarray]:

@@ -95,7 +95,7 @@ def exit_point() -> Callable[[str], None]:
 def perform(
     worker: Any, name: str, work: bytes, announce: Callable[[str], None]
 ) -> tuple[Any, ...]:
-    """("done", values, seconds) or ("error", pickled error, its text)."""
+    """("done", pieces, seconds) or ("error", pieces, pickled error, its text)."""
     try:
         number, plan, spans = pickle.loads(work)
         job = _job(name)
@@ -111,9 +111,12 @@ def perform(
         if named := getattr(signal, "named", None):
             named.load()
         announce("sampling")
-        return "done", *measure_spans(signal, requests, spans)
+        pieces, seconds, failure = measure_spans(signal, requests, spans)
     except BaseException as error:
-        return "error", *_pack(worker, error)
+        return "error", [], *_pack(worker, error)
+    if failure is not None:
+        return "error", pieces, *_pack(worker, failure)
+    return "done", pieces, seconds
 
 
 def unpack_error(data: bytes, text: str) -> BaseException:

@@ -40,11 +40,11 @@ class Signal(ABC):
 
     @abstractmethod
     def sample(self, points: np.ndarray) -> np.ndarray:
-        """Values (n,) at (n, dim) points, which the signal may change or keep.
+        """Values (n,) or (n, outputs) at (n, dim) points, which the signal may change or keep.
 
         A function takes floats in [0, 1), in units of its period, and a grid takes int64 indices.
         Values have a native float or complex type, as narrow as the signal's own precision.
-        NaN marks a gap in an array.
+        NaN marks a gap in an array, or a failed run.
         """
 
     def evaluate(self, request: PointSet, start: int, stop: int) -> np.ndarray:

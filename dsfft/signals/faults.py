@@ -3,6 +3,7 @@
 import pickle
 import sys
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ class FunctionError(SignalError):
     """The user's function failed. `point` is the whole point at fault, if there is one."""
 
     point: np.ndarray | None = None
+    #: The good values of the same evaluation, each stretch with the number of its first point.
+    paid: Sequence[tuple[int, np.ndarray]] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Dask pickles the cause as well, and loses the whole error if that fails.
@@ -28,6 +31,10 @@ class FunctionError(SignalError):
             self.__cause__ = _portable(self.__cause__)
         self.__context__ = None
         return type(self), self.args, {**vars(self), "__cause__": self.__cause__}
+
+
+class FailedRun(Exception):
+    """A failure that `missing="skip"` leaves out. The text completes "At the point ..., "."""
 
 
 class RemoteTraceback(Exception):

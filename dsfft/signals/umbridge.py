@@ -13,9 +13,10 @@ import numpy as np
 from dsfft.core.errors import ArgumentError, SignalError
 from dsfft.core.goal import finite_number, whole_number
 from dsfft.core.secrets import redact
-from dsfft.signals.faults import fault_at
+from dsfft.signals.calls import Calls
+from dsfft.signals.faults import FailedRun, fault_at
 from dsfft.signals.transport import Batch, RequestFailed, Server
-from dsfft.signals.values import Unusable, as_values
+from dsfft.signals.values import Outputs, Unusable, as_values
 
 # Requests in flight from one process: enough to hide a network's latency.
 _CONCURRENCY = 8
@@ -30,7 +31,8 @@ _DESCRIBE_SECONDS = 3.0
 class RemoteModel:
     """(n, dim) points to (n,) values, one request a point."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, outputs: Outputs, skip: bool) -> None:
+        self._outputs, self._skip = outputs, skip
         self.label = redact(text)
         try:
             url = urlsplit(text.partition("+")[2])
@@ -92,15 +94,15 @@ class RemoteModel:
                 f"The UM-Bridge server at {self.label} cannot be used: {reason}. "
                 "Check the address, and that the server is running."
             ) from None
-        if sum(outputs) != 1:
-            raise SignalError(
-                f"The model {self.label} has several outputs, of sizes {outputs}, and a signal "
-                "has one. Serve the output that you want as a model of its own."
+        if (found := sum(outputs)) != len(self._outputs or "y"):
+            raise ArgumentError(
+                f"The model {self.label} has {found} outputs, in vectors of sizes {outputs}. "
+                f"Pass outputs={found} (--outputs {found}), or a list of as many names."
             )
         return inputs
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        values = np.empty(len(points))
+    def calls(self, points: np.ndarray) -> Calls:
+        values: dict[int, np.ndarray | FailedRun] = {}
         rows = iter(range(len(points)))
         batch, lock = Batch(), threading.Lock()
 
@@ -125,16 +127,18 @@ class RemoteModel:
                     batch.end_overdue(self._server.patience())
             finally:
                 batch.abandon()
-        return values
+        yield from sorted(values.items())
 
-    def _value(self, point: np.ndarray, batch: Batch) -> float:
+    def _value(self, point: np.ndarray, batch: Batch) -> np.ndarray | FailedRun:
         vectors = [part.tolist() for part in np.split(point, np.cumsum(self._sizes)[:-1])]
         body = {"name": self._name, "input": vectors, "config": self._config}
         try:
             answer = self._server.ask("Evaluate", body, "output", _EVALUATE_ATTEMPTS, batch)
-            return as_values([x for vector in answer["output"] for x in vector], 1)[0]
+            return as_values([x for vector in answer["output"] for x in vector], 1, self._outputs)
         except RequestFailed as error:
             what = f"failed: {error}"
+            if str(error).startswith("HTTP 500") and "InvalidOutput" not in str(error):
+                return FailedRun(f"the model {self.label} {what}.")
         except Unusable as error:
             what = f"returned {error}"
         except TypeError:

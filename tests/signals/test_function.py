@@ -160,7 +160,7 @@ def test_the_point_at_fault_is_named(fault, row, vectorized):
 
     error = failure(Function(f, 3, 4, period=2, vectorized=vectorized))
     assert str(point.tolist()) in str(error) and fault in str(error)
-    assert sum(calls) <= (2 * len(POINTS) if vectorized else row + 1)
+    assert sum(calls) <= (2.25 * len(POINTS) if vectorized else row + 1)
     if fault == "ZeroDivisionError":
         assert isinstance(error.__cause__, ZeroDivisionError)
         assert "(test_function.py, line" in str(error)

@@ -206,7 +206,7 @@ def test_credentials_reach_the_server_and_nothing_else():
     [
         ("/absent", "It has: wave, pair"),
         ("", "It has: wave, pair"),
-        ("/pair", "several outputs"),
+        ("/pair", "Pass outputs=2"),
         ("/elsewhere/wave", "HTTP 404"),
         ("/wave?concurrency=0", "concurrency"),
         ("/wave?timeout=soon", "timeout"),
