@@ -1,5 +1,6 @@
 """Linear least squares, and the standard error of its coefficients."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 # Added to a Gram matrix of unit diagonal, so that terms which the samples cannot tell apart leave
 # it invertible. It only preconditions, so it biases no coefficient that the samples determine.
 _RIDGE = 1e-10
+# Each of up to 100 terms that depend on each other has its variance inflated by more than this.
+_DEPENDENT = 0.01 / _RIDGE
 _STEPS = 60
 # A step that gains this share of what fitting noise does moves each coefficient by 3% of its
 # standard error.
@@ -37,12 +40,14 @@ class Fit(NamedTuple):
         coefficients: (terms, outputs).
         residual: (samples, outputs) the values less the fit.
         covariance: (AᴴA)⁻¹, or its (terms,) diagonal: that of the coefficients under unit noise.
+        limits: (terms,) the variance over which a term is, to rounding, a sum of the others.
     """
 
     terms: np.ndarray
     coefficients: np.ndarray
     residual: np.ndarray
     covariance: np.ndarray
+    limits: np.ndarray | float = math.inf
 
     @property
     def variances(self) -> np.ndarray:
@@ -61,7 +66,7 @@ def least_squares(
     """
     if not len(terms):
         return Fit(terms, np.zeros((0, values.shape[1]), values.dtype), values, np.zeros(0))
-    covariance = inverse_gram(operator.gram(terms))
+    covariance = inverse_gram(gram := operator.gram(terms))
     residual = values if guess is None else values - operator.forward(terms, guess)
     coefficients = np.zeros((len(terms), values.shape[1])) if guess is None else guess
     rounding, share = _ROUNDING * energy(values), _SETTLED * len(terms) / len(values)
@@ -78,13 +83,12 @@ def least_squares(
         length = _ratio(gain, energy(image))
         coefficients, residual = coefficients + length * direction, residual - length * image
         before = gain
-    return Fit(terms, coefficients, residual, covariance)
+    return Fit(terms, coefficients, residual, covariance, _DEPENDENT / _norms(gram))
 
 
 def inverse_gram(gram: np.ndarray) -> np.ndarray:
     """The inverse of a Gram matrix, or of its diagonal. An undetermined term gets a huge entry."""
-    norms = diagonal(gram)
-    norms = np.maximum(norms, _RIDGE**2 * (norms.max(initial=0.0) or 1.0))
+    norms = _norms(gram)
     if gram.ndim == 1:
         return 1 / norms
     from scipy.linalg.lapack import get_lapack_funcs
@@ -126,6 +130,11 @@ def energy(values: np.ndarray) -> np.ndarray:
 def diagonal(matrix: np.ndarray) -> np.ndarray:
     """The real diagonal of a matrix that may be held as its diagonal alone."""
     return matrix if matrix.ndim == 1 else matrix.diagonal().real
+
+
+def _norms(gram: np.ndarray) -> np.ndarray:
+    norms = diagonal(gram)
+    return np.maximum(norms, _RIDGE**2 * (norms.max(initial=0.0) or 1.0))
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

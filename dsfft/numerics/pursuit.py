@@ -121,7 +121,8 @@ def prune(operator: Operator, fit: Fit, criterion: Criterion) -> tuple[np.ndarra
 
     def merits() -> np.ndarray:
         ratios = (np.abs(coefficients) ** 2 / np.maximum(noise, least)).mean(axis=1)
-        return np.where(kept, ratios / (variances * limits), math.inf)
+        merit = np.where(variances < fit.limits, ratios / (variances * limits), -limits)
+        return np.where(kept, merit, math.inf)
 
     if fit.covariance.ndim == 1:
         ranked = np.argsort(-(merit := merits()), kind="stable")
