@@ -1,6 +1,5 @@
 """The log of a job: each round's plan, and each finished task's values, as .npz objects."""
 
-import dataclasses
 import hashlib
 import io
 import json
@@ -18,6 +17,7 @@ from dsfft.execution.pieces import Piece, Span
 from dsfft.sampling.base import Request
 from dsfft.storage.attributes import frozen
 from dsfft.storage.objects import Objects
+from dsfft.storage.schema import build_request, kind_of, stored_fields
 
 _PLAN = "plan.npz"
 _ROUND = re.compile(r"(\d{6,})-[0-9a-f]{16}")
@@ -100,34 +100,27 @@ class Log:
 
 def encode_plan(requests: Sequence[Request]) -> bytes:
     """Arrays become entries named "request.field", and all other fields one JSON text."""
-    from dsfft.storage.schema import KINDS
-
-    names = {kind: name for name, kind in KINDS.items()}
     arrays, entries = {}, []
     for index, request in enumerate(requests):
         fields = {}
-        for field in dataclasses.fields(request):  # type: ignore[arg-type]
-            value = getattr(request, field.name)
+        for name, value in stored_fields(request).items():
             if isinstance(value, np.ndarray):
-                arrays[f"{index}.{field.name}"] = value
-            elif field.init:
-                fields[field.name] = value
-        entries.append({"kind": names[type(request)], "fields": fields})
+                arrays[f"{index}.{name}"] = value
+            else:
+                fields[name] = value
+        entries.append({"kind": kind_of(request), "fields": fields})
     text = json.dumps(entries, default=_to_json)
     return _pack({"requests": np.array(text.encode()), **arrays})
 
 
 def decode_plan(data: bytes) -> list[Request]:
-    # Only a resumed job pays for importing every kind.
-    from dsfft.storage.schema import KINDS
-
     arrays = _unpack(data)
     entries = json.loads(arrays.pop("requests").item(), object_hook=_from_json)
     for name, array in arrays.items():
         index, _, field = name.partition(".")
         entries[int(index)]["fields"][field] = array
     return [
-        KINDS[entry["kind"]](**{name: frozen(v) for name, v in entry["fields"].items()})
+        build_request(entry["kind"], {name: frozen(v) for name, v in entry["fields"].items()})
         for entry in entries
     ]
 

@@ -9,7 +9,7 @@ from dsfft.core.goal import Goal
 from dsfft.execution.pieces import Piece, Runner, Span
 from dsfft.sampling.base import PointRequest
 from dsfft.signals.base import Signal
-from dsfft.storage.attributes import plain
+from dsfft.storage.attributes import plain, plain_goal
 from dsfft.storage.identity import NOISY_PROBES, Identity, Verdict, reproduces, rms
 from dsfft.storage.log import Log
 from dsfft.storage.objects import Objects
@@ -31,7 +31,7 @@ class Resume:
             "run": run,
             "finished": finished,
             "method": self._method,
-            "goal": plain(self._goal),
+            "goal": plain_goal(self._goal),
             "signal": self.identity.record,
         }
 
@@ -65,7 +65,7 @@ class Resume:
     def finished(self, head: Head) -> bool:
         """Whether the stored result is the answer to this very goal."""
         job = head.attributes["job"]
-        return bool(job["finished"]) and job["goal"] == plain(self._goal)
+        return bool(job["finished"]) and job["goal"] == plain_goal(self._goal)
 
     def verify(self, log: Log, runner: Runner, verdict: Verdict) -> None:
         """Settle a doubt about the function by evaluating a few stored points again."""

@@ -1,18 +1,63 @@
-"""The requests that a store can hold, by the name they have there."""
+"""The requests that a log can hold: the names in a store, and the classes behind them.
+
+Stored names never change. When a class moves or an attribute is renamed, only the right-hand side
+of its entry does. A request whose items or values change their meaning is a new kind. A field that
+is added to a kind needs a default, which older logs then get.
+"""
+
+import pkgutil
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from dsfft.sampling.base import Request
-from dsfft.sampling.blocks import Blocks
-from dsfft.sampling.entries import Entries, Slab
-from dsfft.sampling.lattice import Lattice
-from dsfft.sampling.points import Points, Sums
-from dsfft.sampling.segments import Segments
 
-KINDS: dict[str, type[Request]] = {
-    "boxes": Blocks,
-    "lines": Lattice,
-    "points": Points,
-    "sums": Sums,
-    "segments": Segments,
-    "entries": Entries,
-    "slab": Slab,
+
+class Kind(NamedTuple):
+    """A class as "module:name", which is imported only when a log names it, and its fields.
+
+    `fields` lists the stored names. One that the class calls otherwise is "stored=attribute".
+    """
+
+    location: str
+    fields: str
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """The class's name for each stored field."""
+        return {field.split("=")[0]: field.split("=")[-1] for field in self.fields.split()}
+
+
+KINDS = {
+    "lines": Kind(
+        "dsfft.sampling.lattice:Lattice",
+        "orders generators origin shape windowed starts axes steps gains",
+    ),
+    "points": Kind("dsfft.sampling.points:Points", "coordinates"),
+    "sums": Kind("dsfft.sampling.points:Sums", "coarse fine shape"),
+    "segments": Kind("dsfft.sampling.segments:Segments", "centres steps seams"),
+    "entries": Kind("dsfft.sampling.entries:Entries", "shape positions"),
+    "slab": Kind("dsfft.sampling.entries:Slab", "starts stops counted"),
+    "boxes": Kind(
+        "dsfft.sampling.blocks:Blocks", "shape origins spread frequencies amplitudes bins peaks"
+    ),
 }
+
+
+def kind_of(request: Request) -> str:
+    location = f"{type(request).__module__}:{type(request).__qualname__}"
+    for name, kind in KINDS.items():
+        if kind.location == location:
+            return name
+    raise TypeError(f"{location} has no entry in {__name__}")
+
+
+def stored_fields(request: Request) -> dict[str, Any]:
+    attributes = KINDS[kind_of(request)].attributes
+    return {name: getattr(request, attribute) for name, attribute in attributes.items()}
+
+
+def build_request(name: str, fields: Mapping[str, Any]) -> Request:
+    """The request of a stored kind. An unknown kind or field is a KeyError."""
+    kind = KINDS[name]
+    arguments = {kind.attributes[field]: value for field, value in fields.items()}
+    return pkgutil.resolve_name(kind.location)(**arguments)

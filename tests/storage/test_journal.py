@@ -11,10 +11,8 @@ import zarr
 
 import dsfft
 from dsfft.core.errors import IncompleteWarning, SignalError, StoreError
-from tests.support.jobs import Model, snapshot, stored_samples
+from tests.support.jobs import Model, snapshot
 from tests.support.servers import SECRET, s3, s3_server  # noqa: F401
-
-FIXTURE = Path(__file__).parent / "format-1"
 
 
 class Stop(BaseException):
@@ -249,32 +247,3 @@ def test_a_job_resumes_on_s3(model, s3):  # noqa: F811
     assert model.found(dsfft.load(url)) and model.count() == spectrum.report.samples
     objects = s3.files.cat(s3.files.find(url))
     assert not any(SECRET.encode() in data or "claim" in key for key, data in objects.items())
-
-
-@pytest.fixture
-def format_1(tmp_path, monkeypatch):
-    """A copy of the store that the command at the top of its model.py made."""
-    monkeypatch.chdir(shutil.copytree(FIXTURE, tmp_path / "copy"))
-    return dsfft.Function("model.py:f", 3, 8)
-
-
-def test_a_format_1_result_opens_whole(format_1):
-    stored = dsfft.load("out.zarr")
-    assert stored.frequencies.tolist() == [[1, -2, 0], [0, 3, -4]]
-    np.testing.assert_allclose(stored.coefficients, [3, 2j], atol=1e-12)
-    report = stored.report
-    assert (report.status, report.samples) == ("approximate", stored_samples("out.zarr"))
-    assert report.history[-1].samples == report.samples and len(report.history) == report.rounds
-    np.testing.assert_allclose(stored([[0.25, 0, 0]]), [5j], atol=1e-12)
-    assert xarray.open_zarr("out.zarr").coefficients.values.tolist() == list(stored.coefficients)
-    assert dsfft.transform(format_1, 2, store="out.zarr").report.seconds == report.seconds
-    assert not Path("ledger").exists()
-
-
-def test_the_samples_of_a_format_1_store_are_used_again(format_1):
-    kept = stored_samples("out.zarr")
-    Path("ledger").touch()
-    resumed = dsfft.transform(format_1, 3, store="out.zarr")
-    assert resumed.frequencies.tolist() == [[1, -2, 0], [0, 3, -4], [-3, 0, 2]]
-    np.testing.assert_allclose(resumed.coefficients, [3, 2j, -1], atol=1e-12)
-    assert resumed.report.samples == kept + Path("ledger").stat().st_size

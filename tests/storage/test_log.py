@@ -1,7 +1,7 @@
 import dataclasses
-import importlib
-import inspect
 import pkgutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from dsfft.sampling.base import Request
 from dsfft.sampling.points import Points
 from dsfft.storage.log import Log, decode_plan, encode_plan
 from dsfft.storage.objects import Folder
-from dsfft.storage.schema import KINDS
+from dsfft.storage.schema import KINDS, Kind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,21 +31,30 @@ def points(seed):
 
 
 def test_every_kind_of_field_comes_back(monkeypatch):
-    monkeypatch.setitem(KINDS, "everything", Everything)
+    monkeypatch.setattr(sampling, "Everything", Everything, raising=False)
+    monkeypatch.setattr(Everything, "__module__", "dsfft.sampling")
+    kind = Kind("dsfft.sampling:Everything", "coordinates old_name=plain")
+    monkeypatch.setitem(KINDS, "everything", kind)
     plain = (None, True, 2**80, 0.1, float("inf"), 1j, "é", ((1, 2), ()), np.int64(3))
-    (request,) = decode_plan(encode_plan([Everything(np.ones((2, 3), np.int16), plain)]))
+    data = encode_plan([Everything(np.ones((2, 3), np.int16), plain)])
+    assert b"old_name" in data and b"plain" not in data
+    (request,) = decode_plan(data)
     assert type(request) is Everything and request.plain == plain
     np.testing.assert_array_equal(request.coordinates, np.ones((2, 3), np.int16), strict=True)
 
 
-def test_every_request_is_a_kind_by_the_name_that_the_log_gives_it():
-    def descendants(kind):
-        return [kind, *(d for child in kind.__subclasses__() for d in descendants(child))]
+@pytest.mark.parametrize("name", KINDS)
+def test_the_schema_stores_every_field_of_a_request(name):
+    kind = pkgutil.resolve_name(KINDS[name].location)
+    assert f"{kind.__module__}:{kind.__qualname__}" == KINDS[name].location
+    fields = {field.name for field in dataclasses.fields(kind) if field.init}
+    assert issubclass(kind, Request) and set(KINDS[name].attributes.values()) == fields
 
-    for module in pkgutil.iter_modules(sampling.__path__, "dsfft.sampling."):
-        importlib.import_module(module.name)
-    ours = [kind for kind in descendants(Request) if kind.__module__.startswith("dsfft.")]
-    assert {kind for kind in ours if not inspect.isabstract(kind)} == set(KINDS.values())
+
+def test_the_log_imports_no_request():
+    modules = {kind.location.partition(":")[0] for kind in KINDS.values()} | {"numba"}
+    code = f"import sys, dsfft.storage.log; assert not {modules} & sys.modules.keys()"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_values_keep_their_type_and_open_in_numpy(folder):

@@ -50,7 +50,7 @@ def test_each_version_opens_in_dsfft_zarr_and_xarray(tmp_path, kind):
     }[kind]
     for wanted in (spectrum(5), spectrum(0), spectrum(9, np.float64), spectrum(3)):
         save_spectrum(wanted, store, overwrite=True)
-        assert_equal(dsfft.load(store), wanted)
+        assert_equal(load_spectrum(store), wanted)
         data = xarray.open_zarr(store)
         assert (data.frequencies.dims, data.coefficients.dims) == (("mode", "axis"), ("mode",))
         np.testing.assert_array_equal(data.coefficients, wanted.coefficients)
@@ -200,7 +200,7 @@ def test_s3_holds_a_result_and_errors_hold_no_credential(s3):  # noqa: F811
     url = f"{s3.url}/out.zarr"
     save_spectrum(spectrum(4), url, storage_options=s3.options)
     save_spectrum(spectrum(6), url, overwrite=True)  # with the environment's credentials
-    assert_equal(dsfft.load(url, storage_options=s3.options), spectrum(6))
+    assert_equal(load_spectrum(url, storage_options=s3.options), spectrum(6))
     assert xarray.open_zarr(url, storage_options=s3.options).sizes["mode"] == 6
     s3.files.pipe(f"{s3.url}/other/data", b"mine")
     with pytest.raises(StoreError, match="not a dsfft store"):
@@ -214,7 +214,7 @@ def test_s3_holds_a_result_and_errors_hold_no_credential(s3):  # noqa: F811
 
 def test_a_result_loads_over_http(http):  # noqa: F811
     save_spectrum(spectrum(), http.root / "out.zarr")
-    assert_equal(dsfft.load(f"{http.url}/out.zarr?token=abcdefgh"), spectrum())
+    assert_equal(load_spectrum(f"{http.url}/out.zarr?token=abcdefgh"), spectrum())
     with pytest.raises(StoreError, match="no dsfft result") as caught:
-        dsfft.load(f"{http.url}/absent.zarr?token=abcdefgh")
+        load_spectrum(f"{http.url}/absent.zarr?token=abcdefgh")
     assert "abcdefgh" not in str(caught.value)
