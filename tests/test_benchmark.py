@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def clone(tmp_path):
@@ -29,27 +31,40 @@ def benchmark(clone, *names):
 
 
 def test_only_the_sections_that_ran_are_rewritten(clone):
-    suite(clone, "one", "yield 'first', TARGET, 'old one', True")
-    suite(clone, "two", "open('docs/img/plot.png', 'w').write('x'); yield 'b', '', 'old two', None")
+    suite(clone, "one", "yield 'first', TARGET, 'old one', '2.0'")
+    suite(clone, "two", "open('docs/img/plot.png', 'w').write('x'); yield 'b', '', 'old two', ''")
     code, page = benchmark(clone)
     assert code == 0
-    assert "## About one\n\nSome text." in page and r"| first | a \| b | old one | yes |" in page
+    assert "## About one\n\nSome text." in page and r"| first | a \| b | old one | 2.0 |" in page
     assert "scripts/benchmark two` took" in page and "cores" in page and "numpy 2" in page
     assert page.count("(img/plot.png)") == 1 and "shared" not in page
 
-    suite(clone, "one", "yield 'first', TARGET, 'the new one', False")
-    suite(clone, "two", "yield 'b', '', 'the new two', None")
+    suite(clone, "one", "yield 'first', TARGET, 'the new one', '**0.5**'")
+    suite(clone, "two", "yield 'b', '', 'the new two', ''")
     code, page = benchmark(clone, "one")
     assert code == 0
-    assert page.index("| the new one | **no** |") < page.index("old two")
+    assert page.index("| the new one | **0.5** |") < page.index("old two")
     assert "old one" not in page and page.count("# Benchmarks") == 1
+    assert page.count("cores") == page.count("Same machine") == 1
 
 
 @pytest.mark.parametrize("failure", ["assert 1 == 2", "import os; os._exit(9)"])
 def test_a_wrong_answer_or_a_crash_fails_the_run_but_not_the_other_suites(clone, failure):
-    suite(clone, "one", f"yield 'unchecked', '', '', True; {failure}")
-    suite(clone, "two", "yield 'sound', '', '', True")
+    suite(clone, "one", f"yield 'unchecked', '', '', ''; {failure}")
+    suite(clone, "two", "yield 'sound', '', '', ''")
     code, page = benchmark(clone)
     assert code == 1
     assert "sound" in page and "unchecked" not in page
     assert benchmark(clone, "three") == (2, page)
+
+
+def test_a_race_gives_both_sides_the_same_terms(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+    from benchmarks._trials import race, ratio
+
+    calls = []
+    jobs = [lambda seed, side=side: calls.append((side, seed)) or side for side in "ab"]
+    timings = race(*jobs, repeats=2, before=lambda: calls.append("flush"))
+    assert calls == [c for seed in range(3) for side in "ab" for c in ("flush", (side, seed))]
+    assert [timing.result for timing in timings] == ["a", "b"]
+    assert [ratio(1, 2), ratio(2, 1), ratio(1, 1234)] == ["2.0", "**0.50**", "1,200"]

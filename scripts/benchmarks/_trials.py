@@ -1,7 +1,10 @@
 """What the suites share: timed runs whose answers are checked, and figures."""
 
+import os
+import statistics
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +13,15 @@ import numpy as np
 import dsfft
 from dsfft.sampling.planted import Planted, PlantedLattices, random_modes
 
-Row = tuple[str, str, str, bool | None]
+#: The case, our figure, the peer's with its name, and `ratio`. With no peer, the last two are "".
+Row = tuple[str, str, str, str]
 Modes = tuple[np.ndarray, np.ndarray]
 
 BANDWIDTH = 20
 PICTURES = Path(__file__).resolve().parents[2] / "docs" / "img"
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+# More than the last level of cache that one core can use.
+_CACHE_BYTES = 2**27
 
 
 class WrongAnswer(Exception):
@@ -54,6 +60,75 @@ def timed(job: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
         result = job()
         times.append(time.perf_counter() - began)
     return result, min(times)
+
+
+class Timing(NamedTuple):
+    """A job's last result, and its median wall time."""
+
+    result: Any
+    seconds: float
+
+
+def race(
+    *jobs: Callable[[int], Any],
+    repeats: int = 3,
+    warm_up: bool = True,
+    before: Callable[[], None] | None = None,
+) -> list[Timing]:
+    """Time jobs on equal terms: in turns, equally often, and each after a call of `before`.
+
+    A job gets the number of the repeat, to use as its seed, so that it never finds the entries of
+    its last run in a cache. `warm_up` gives each one untimed run first.
+    """
+    results: list[Any] = [None] * len(jobs)
+    times: list[list[float]] = [[] for _ in jobs]
+    for repeat in range(repeats + warm_up):
+        for index, job in enumerate(jobs):
+            results[index] = None
+            if before is not None:
+                before()
+            results[index], seconds = timed(partial(job, repeat))
+            times[index].append(seconds)
+    medians = [statistics.median(seconds[warm_up:]) for seconds in times]
+    return list(map(Timing, results, medians))
+
+
+def flush_processor() -> None:
+    """Push an array out of the processor's caches."""
+    np.ones(_CACHE_BYTES // 8).sum()
+
+
+def flush_files(path: Path) -> None:
+    """Drop a file, or a folder's files, from the system's cache, where the system can."""
+    for file in [path] if path.is_file() else filter(Path.is_file, path.rglob("*")):
+        with open(file, "rb") as opened:
+            if hasattr(os, "posix_fadvise"):
+                os.fsync(opened.fileno())
+                os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def measured(name: str) -> Path | None:
+    """A file of measured data in the folder DSFFT_DATA, or None: its rows are then left out."""
+    folder = os.environ.get("DSFFT_DATA")
+    if folder and (path := Path(folder, name)).exists():
+        return path
+    print(f"  Leaving out the rows for {name}, which is not in the folder DSFFT_DATA.")
+    return None
+
+
+def ratio(ours: float, theirs: float) -> str:
+    """The peer's cost or error over ours, so that a loss is under 1. A loss is bold."""
+    value = float(f"{theirs / ours:.2g}")
+    text = f"{value:,.0f}" if 10 <= value < 1e6 else f"{value:#.2g}"
+    return text if value >= 1 else f"**{text}**"
+
+
+def time_row(case: str, ours: float, theirs: float, peer: str) -> Row:
+    return case, duration(ours), f"{duration(theirs)}, {peer}", ratio(ours, theirs)
+
+
+def count_row(case: str, ours: float, theirs: float, peer: str) -> Row:
+    return case, f"{ours:,.0f}", f"{theirs:,.0f}, {peer}", ratio(ours, theirs)
 
 
 def errors_of(found: Modes, truth: Modes, within: float = 1e-9) -> np.ndarray:
