@@ -151,10 +151,15 @@ class Journal:
             self._recall()
             return
         self._log = Log(self._objects, self._run, self._put)
-        problem = self._signal.problem
-        frequencies = np.zeros((0, problem.dim), np.float64 if self._goal.off_grid else np.int64)
+        problem = dataclasses.replace(self._signal.problem, axes=self._goal.axes)
+        fractional = self._goal.off_grid or problem.kind == "series"
+        frequencies = np.zeros(
+            (0, len(problem.axes or problem.shape)), float if fractional else int
+        )
+        outputs = () if problem.outputs is None else (len(problem.outputs),)
+        coefficients = np.zeros((0, *outputs), float if problem.kind == "model" else complex)
         report = Report("incomplete", math.nan, 0, 0, method, message=_UNFINISHED)
-        self._latest = Expansion(frequencies, np.zeros(0, np.complex128), report, problem)
+        self._latest = Expansion(frequencies, coefficients, report, problem)
         # A result that is to be overwritten stays until the signal has proved that it works.
         if head is None or head.blank:
             self._write(self._latest)
@@ -180,17 +185,18 @@ class Journal:
 
     def _write(self, expansion: Expansion, finished: bool = False) -> None:
         self._check_claim()
-        replacing = self._head is not None and not self._published
+        last, replacing = self._head, not self._published
         # Set first: an interrupt between the two must not cost the log that the root names.
         self._published = True
         job = self._resume.record(self._run, finished)
-        self._head = write_result(self._objects, expansion, self._head, job)
-        if replacing:
-            remove_replaced(self._objects, self._head)
+        self._head = write_result(self._objects, expansion, last, job)
+        if last is not None and (replacing or finished):
+            remove_replaced(self._objects, self._head, last)
 
     def _require_room(self, items: int) -> None:
         copied = self._signal.medium not in ("memory", "mapped")
-        needed = _SPARE_BYTES + (_SAMPLE_BYTES * items if copied else 0)
+        outputs = len(self._signal.problem.outputs or [""])
+        needed = _SPARE_BYTES + (_SAMPLE_BYTES * items * outputs if copied else 0)
         if needed > (free := self._objects.free_bytes()):
             raise StoreError(
                 f"The disk of the store {self._objects.name} is full: the next round needs "

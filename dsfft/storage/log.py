@@ -60,16 +60,27 @@ class Log:
                     break
             else:
                 return
-            try:
-                requests = decode_plan(data)
-            except (*_UNREADABLE, AttributeError) as error:
-                raise StoreError(
-                    f"Round {index + 1} in the store {self._objects.name} is of a kind that this "
-                    f"version of dsfft does not know ({error!r}). Resume it with the version that "
-                    "wrote it."
-                ) from error
-            yield folder, requests
+            yield folder, self._decode(index, data)
             previous, index = folder, index + 1
+
+    def plan(self, index: int) -> list[Request] | None:
+        """The requests of one round, read without the plans before it."""
+        for folder in self._by_index[index]:
+            data = self._objects.get(f"{self._root}/{folder}/{_PLAN}")
+            parents = self._by_index[index - 1] if index else {""}
+            if data is not None and any(_folder(index, p, data) == folder for p in parents):
+                return self._decode(index, data)
+        return None
+
+    def _decode(self, index: int, data: bytes) -> list[Request]:
+        try:
+            return decode_plan(data)
+        except (*_UNREADABLE, AttributeError) as error:
+            raise StoreError(
+                f"Round {index + 1} in the store {self._objects.name} is of a kind that this "
+                f"version of dsfft does not know ({error!r}). Resume it with the version that "
+                "wrote it."
+            ) from error
 
     def add_plan(self, index: int, previous: str, requests: Sequence[Request]) -> str:
         """Log the round that follows the folder `previous`, and return its own folder."""

@@ -1,13 +1,13 @@
-"""A spectrum as a Zarr group that is replaced in one step.
+"""A result as a Zarr group that is replaced in one step.
 
-The root `zarr.json` holds the report and, consolidated, the metadata of both arrays. Successive
-results alternate between Zarr's two chunk-key separators, so the chunks of a new result never
-touch those of the last, and writing the root switches readers from one to the other.
+The root `zarr.json` holds the report and, consolidated, the metadata of every array. The chunks of
+a new result never touch those of the last, so writing the root switches readers between them.
 """
 
 import json
+import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,24 +15,23 @@ import numpy as np
 
 from dsfft.core.errors import ArgumentTypeError, StoreError
 from dsfft.core.expansion import Expansion
+from dsfft.core.problem import Problem
 from dsfft.core.version import __version__
+from dsfft.storage.arrays import MALFORMED, Metadata, checksum, read_array, stale_keys, write_array
 from dsfft.storage.attributes import plain, read_problem, read_report
 from dsfft.storage.claim import claim
 from dsfft.storage.objects import SCRATCH, Objects, open_objects
 
-FORMAT_VERSION = 1
-_AXES = {"frequencies": ["mode", "axis"], "coefficients": ["mode"]}
-# A chunk is one request to an object store; Zarr's advice is a few megabytes or more.
-_CHUNK_BYTES = 2**24
-# A store chooses its codecs, so it may name only those that do nothing but decode numbers.
-_CODECS = {"bytes", "gzip", "zstd", "blosc", "crc32c", "transpose"}
-_TYPES = {"frequencies": ("int64", "float64"), "coefficients": ("complex128",)}
-MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
+LATEST_FORMAT = 2
+_TERMS = ("frequencies", "coefficients")
+_GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+# A root names what is read and what is deleted, so no name may lead out of the store.
+_NODE = re.compile(r"(details/)?\w[\w -]*")
 
 
 @dataclass(frozen=True)
 class Head:
-    """The root of a store: its attributes, and the metadata of its arrays by name."""
+    """The root of a store: its attributes, and the metadata of its nodes by name."""
 
     attributes: dict[str, Any]
     arrays: dict[str, Any]
@@ -63,22 +62,28 @@ def save_spectrum(
             )
         written = write_result(objects, expansion, head)
         if head is not None:
-            remove_replaced(objects, written)
+            remove_replaced(objects, written, head)
 
 
 def load_spectrum(store: Any, *, storage_options: dict[str, Any] | None = None) -> Expansion:
     """Read the latest result of a finished, running or killed job."""
     objects = open_objects(store, storage_options, write=False)
-    head = read_head(objects)
-    while head is not None and not head.blank:
+    head = require_head(objects)
+    while True:
         try:
             return read_result(objects, head)
         except StoreError:
-            # A running job may have written two results since the root was read.
-            if (latest := read_head(objects)) == head:
+            # A running job may have replaced the result since the root was read.
+            if (latest := require_head(objects)) == head:
                 raise
             head = latest
-    raise StoreError(f"There is no dsfft result at {objects.name}. Check the path.")
+
+
+def require_head(objects: Objects) -> Head:
+    head = read_head(objects)
+    if head is None or head.blank:
+        raise StoreError(f"There is no dsfft result at {objects.name}. Check the path.")
+    return head
 
 
 def check_overwrite(overwrite: Any) -> None:
@@ -97,14 +102,15 @@ def read_head(objects: Objects) -> Head | None:
         if attributes.get("format") != "dsfft":
             return None
         arrays = (root.get("consolidated_metadata") or {}).get("metadata") or {
-            name: json.loads(objects.get(f"{name}/zarr.json") or b"{}") for name in _AXES
+            name: json.loads(objects.get(f"{name}/zarr.json") or b"{}") for name in _TERMS
         }
+        arrays = {name: node for name, node in arrays.items() if _NODE.fullmatch(name)}
     except MALFORMED as error:
         raise damaged(objects, f"zarr.json cannot be read: {error}") from error
-    if (version := attributes.get("format_version")) != FORMAT_VERSION:
+    if (version := attributes.get("format_version")) not in range(1, LATEST_FORMAT + 1):
         raise StoreError(
             f"The store {objects.name} has format version {version!r}, and dsfft {__version__} "
-            f"reads version {FORMAT_VERSION}. Upgrade dsfft."
+            f"reads versions up to {LATEST_FORMAT}. Upgrade dsfft."
         )
     return Head(attributes, arrays)
 
@@ -128,15 +134,16 @@ def damaged(objects: Objects, cause: str) -> StoreError:
 
 
 def read_result(objects: Objects, head: Head) -> Expansion:
+    attributes = head.attributes
     try:
-        problem = read_problem(head.attributes["problem"])
-        report = read_report(head.attributes["report"])
-        frequencies, coefficients = (_read_array(objects, n, head.arrays[n]) for n in _AXES)
-        fits = coefficients.ndim == 1 and frequencies.shape == (len(coefficients), problem.dim)
-        # Zarr reads a missing chunk as zeros, which would pass for a result.
-        if not fits or _checksum(frequencies, coefficients) != head.attributes["checksum"]:
-            raise ValueError("its arrays do not match their checksum")
-        return Expansion(frequencies, coefficients, report, problem, bool(head.attributes["real"]))
+        problem, report = read_problem(attributes["problem"]), read_report(attributes["report"])
+        frequencies, coefficients = _read_terms(objects, head, problem)
+        details = {}
+        for name, record in attributes.get("details", {}).items():
+            (array,) = _read_checked(objects, head, [f"details/{name}"], record["checksum"])
+            details[name] = array.reshape(record["shape"])
+        real, notes = bool(attributes["real"]), dict(attributes.get("notes", {}))
+        return Expansion(frequencies, coefficients, report, problem, real, details, notes)
     except (*MALFORMED, EOFError, MemoryError, RuntimeError, zlib.error) as error:
         raise damaged(objects, f"{type(error).__name__}: {error}") from error
 
@@ -145,54 +152,94 @@ def write_result(
     objects: Objects, expansion: Expansion, last: Head | None, job: dict[str, Any] | None = None
 ) -> Head:
     """Replace the result whose root is `last`. `job` is the record that lets a job resume."""
+    mark = {
+        "format": "dsfft",
+        "format_version": format_version(expansion.problem),
+        "dsfft_version": __version__,
+    }
     if last is None and objects.rewritable:
         # The first object must mark the folder as ours, or a kill would leave a foreign one.
-        objects.put({"zarr.json": _json(_root(Head(_mark(), {})))})
-    arrays = dict(zip(_AXES, _canonical(expansion), strict=True))
+        objects.put({"zarr.json": _json(_root(Head(mark, {})))})
+    nodes, records = _write_arrays(objects, expansion, {} if last is None else last.arrays)
     attributes = {
-        **_mark(),
+        **mark,
         "problem": plain(expansion.problem),
         "report": plain(expansion.report),
         "real": bool(expansion.real),
-        "checksum": _checksum(*arrays.values()),
+        "nodes": list(nodes),
+        **records,
     }
+    if expansion.notes:
+        attributes["notes"] = plain(expansion.notes)
     if job is not None:
         attributes["job"] = job
-    separator = "." if last is not None and _separator(last) == "/" else "/"
-    head = Head(attributes, {name: _metadata(name, a, separator) for name, a in arrays.items()})
-    for name, array in arrays.items():
-        for key, block in _blocks(name, array, head.arrays[name]):
-            objects.put({key: zlib.compress(block.tobytes(), 1, wbits=31)})
+    head = Head(attributes, nodes)
     objects.put({"zarr.json": _json(_root(head))})
     # These copies serve readers that ignore consolidated metadata.
-    objects.put({f"{name}/zarr.json": _json(meta) for name, meta in head.arrays.items()})
+    objects.put({f"{name}/zarr.json": _json(node) for name, node in nodes.items()})
     return head
 
 
-def remove_replaced(objects: Objects, head: Head) -> None:
+def format_version(problem: Problem) -> int:
+    """The lowest that can express a result: a reader of format 1 takes any for a Fourier sum."""
+    fourier = problem.kind in ("function", "grid", "array")
+    return 1 if fourier and problem.outputs is None and problem.axes is None else 2
+
+
+def remove_replaced(objects: Objects, head: Head, last: Head) -> None:
     """Delete the chunks and samples of earlier results, and nothing that a user has added."""
     run = f"log/run-{head.attributes.get('job', {}).get('run')}/"
     old = [k for k in objects.keys("log") if k.startswith("log/run-") and not k.startswith(run)]
-    for name, metadata in head.arrays.items():
-        chunks = {k for k in objects.keys(name) if k.startswith((f"{name}/c/", f"{name}/c."))}
-        old += chunks.difference(_chunk_keys(name, metadata))
+    # Consolidated metadata may also list arrays that the user has added.
+    ours = [name for name in last.arrays if name in last.attributes.get("nodes", ())]
+    for name in {*head.arrays, *ours}:
+        if (node := head.arrays.get(name)) != _GROUP:
+            old += stale_keys(objects, name, node)
     objects.delete(old)
 
 
-def _mark() -> dict[str, Any]:
-    return {"format": "dsfft", "format_version": FORMAT_VERSION, "dsfft_version": __version__}
+def _write_arrays(
+    objects: Objects, expansion: Expansion, last: dict[str, Metadata]
+) -> tuple[dict[str, Metadata], dict[str, Any]]:
+    """Write the chunks. Gives the nodes' metadata, and the attributes that vouch for them."""
+    frequencies, coefficients = expansion.frequencies, np.asarray(expansion.coefficients)
+    frequencies = np.asarray(frequencies, float if frequencies.dtype.kind == "f" else np.int64)
+    real = coefficients.dtype.kind != "c" and format_version(expansion.problem) > 1
+    coefficients = np.asarray(coefficients, float if real else complex)
+    further = ["output" if n == 1 else f"output_{n}" for n in range(1, coefficients.ndim)]
+    arrays = {
+        "frequencies": (frequencies, ["mode", "axis"]),
+        "coefficients": (coefficients, ["mode", *further]),
+    }
+    records: dict[str, Any] = {"checksum": checksum(frequencies, coefficients)}
+    for name, detail in expansion.details.items():
+        array = np.asarray(detail)
+        arrays[f"details/{name}"] = array, [f"{name}_{n}" for n in range(max(1, array.ndim))]
+        records.setdefault("details", {})[name] = {
+            "shape": array.shape,
+            "checksum": checksum(array),
+        }
+    nodes = {
+        name: write_array(objects, name, array, dimensions, last.get(name))
+        for name, (array, dimensions) in arrays.items()
+    }
+    return ({"details": _GROUP} if expansion.details else {}) | nodes, plain(records)
 
 
-def _canonical(expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
-    kind = "<f8" if expansion.frequencies.dtype.kind == "f" else "<i8"
-    return (
-        np.ascontiguousarray(expansion.frequencies, kind),
-        np.ascontiguousarray(expansion.coefficients, "<c16"),
-    )
+def _read_terms(objects: Objects, head: Head, problem: Problem) -> list[np.ndarray]:
+    terms = _read_checked(objects, head, _TERMS, head.attributes["checksum"])
+    frequencies, coefficients = terms
+    if frequencies.shape != (len(coefficients), len(problem.axes or problem.shape)):
+        raise ValueError("its arrays do not match its problem")
+    return terms
 
 
-def _checksum(frequencies: np.ndarray, coefficients: np.ndarray) -> int:
-    return zlib.crc32(coefficients.ravel().data, zlib.crc32(frequencies.ravel().data))
+def _read_checked(objects: Objects, head: Head, names: Sequence[str], crc: int) -> list[np.ndarray]:
+    arrays = [read_array(objects, name, head.arrays[name]) for name in names]
+    # Zarr reads a missing chunk as zeros, which would pass for a result.
+    if checksum(*arrays) != crc:
+        raise ValueError("its arrays do not match their checksum")
+    return arrays
 
 
 def _json(data: dict[str, Any]) -> bytes:
@@ -200,84 +247,5 @@ def _json(data: dict[str, Any]) -> bytes:
 
 
 def _root(head: Head) -> dict[str, Any]:
-    return {
-        "zarr_format": 3,
-        "node_type": "group",
-        "attributes": head.attributes,
-        "consolidated_metadata": {
-            "kind": "inline",
-            "must_understand": False,
-            "metadata": head.arrays,
-        },
-    }
-
-
-def _metadata(name: str, array: np.ndarray, separator: str) -> dict[str, Any]:
-    count = max(1, -(-array.nbytes // _CHUNK_BYTES))
-    rows = max(1, -(-len(array) // count))
-    return {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": list(array.shape),
-        "data_type": array.dtype.name,
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [rows, *array.shape[1:]]},
-        },
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": separator}},
-        "fill_value": [0.0, 0.0] if array.dtype.kind == "c" else 0,
-        "codecs": [
-            {"name": "bytes", "configuration": {"endian": "little"}},
-            {"name": "gzip", "configuration": {"level": 1}},
-        ],
-        "dimension_names": _AXES[name],
-        "attributes": {},
-    }
-
-
-def _separator(head: Head) -> str | None:
-    try:
-        return str(head.arrays["frequencies"]["chunk_key_encoding"]["configuration"]["separator"])
-    except MALFORMED:
-        return None
-
-
-def _rows(metadata: dict[str, Any]) -> int:
-    return int(metadata["chunk_grid"]["configuration"]["chunk_shape"][0])
-
-
-def _chunk_keys(name: str, metadata: dict[str, Any]) -> list[str]:
-    separator = metadata["chunk_key_encoding"]["configuration"]["separator"]
-    rest = ["0"] * (len(metadata["shape"]) - 1)
-    count = -(-metadata["shape"][0] // _rows(metadata))
-    return [separator.join([f"{name}/c", str(index), *rest]) for index in range(count)]
-
-
-def _blocks(
-    name: str, array: np.ndarray, metadata: dict[str, Any]
-) -> Iterator[tuple[str, np.ndarray]]:
-    rows = _rows(metadata)
-    for index, key in enumerate(_chunk_keys(name, metadata)):
-        block = array[index * rows : (index + 1) * rows]
-        if len(block) < rows:
-            block = np.pad(block, [(0, rows - len(block))] + [(0, 0)] * (array.ndim - 1))
-        yield key, block
-
-
-def _read_array(objects: Objects, name: str, metadata: dict[str, Any]) -> np.ndarray:
-    import zarr
-    from zarr.storage import StorePath
-
-    codecs = {codec["name"] for codec in metadata["codecs"]}
-    known = (
-        metadata["zarr_format"] == 3
-        and metadata["data_type"] in _TYPES[name]
-        and metadata["chunk_key_encoding"]["name"] in ("default", "v2")
-    )
-    if not known or not codecs <= _CODECS:
-        raise ValueError(f"{name} has a type or a codec that dsfft does not write")
-
-    def read(store: Any) -> np.ndarray:
-        return np.asarray(zarr.Array.from_dict(StorePath(store, name), metadata)[...])
-
-    return objects.through_zarr(read)
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": head.arrays}
+    return {**_GROUP, "attributes": head.attributes, "consolidated_metadata": consolidated}

@@ -9,13 +9,14 @@ from dsfft.core.goal import Goal
 from dsfft.execution.pieces import Piece, Runner, Span
 from dsfft.sampling.base import PointRequest
 from dsfft.signals.base import Signal
+from dsfft.storage.arrays import MALFORMED
 from dsfft.storage.attributes import plain, plain_goal
 from dsfft.storage.identity import NOISY_PROBES, Identity, Verdict, reproduces, rms
 from dsfft.storage.log import Log
 from dsfft.storage.objects import Objects
-from dsfft.storage.result import MALFORMED, Head, damaged
+from dsfft.storage.result import Head, damaged
 
-_SHAPES = {"function": "bandwidth", "grid": "shape", "array": "shape"}
+_SHAPES = {"function": "bandwidth", "series": "the number of rows"}
 
 
 class Resume:
@@ -86,7 +87,10 @@ class Resume:
         pairs = [
             ("the kind of signal", problem["kind"], ours.kind),
             ("dim", len(problem["shape"]), ours.dim),
-            (_SHAPES[ours.kind], problem["shape"], plain(ours.shape)),
+            ("inputs", problem.get("inputs"), plain(ours.inputs)),
+            (_SHAPES.get(ours.kind, "shape"), problem["shape"], plain(ours.shape)),
+            ("outputs", problem.get("outputs"), plain(ours.outputs)),
+            ("axes", job["goal"].get("axes"), plain(self._goal.axes)),
             ("period", problem["period"], plain(ours.period)),
             ("method", job["method"], self._method),
             ("seed", job["goal"]["seed"], self._goal.seed),

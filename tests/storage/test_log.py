@@ -51,9 +51,13 @@ def test_the_schema_stores_every_field_of_a_request(name):
     assert issubclass(kind, Request) and set(KINDS[name].attributes.values()) == fields
 
 
+@pytest.mark.slow
 def test_the_log_imports_no_request():
     modules = {kind.location.partition(":")[0] for kind in KINDS.values()} | {"numba"}
-    code = f"import sys, dsfft.storage.log; assert not {modules} & sys.modules.keys()"
+    code = (
+        "import sys, dsfft; before = set(sys.modules); import dsfft.storage.log; "
+        f"assert not {modules} & (sys.modules.keys() - before)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

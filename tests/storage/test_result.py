@@ -3,6 +3,7 @@ import json
 import math
 import threading
 import traceback
+import warnings
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from dsfft.core.errors import StoreError
 from dsfft.core.expansion import Expansion
 from dsfft.core.problem import Problem
 from dsfft.core.report import Progress, Report
-from dsfft.storage import result
+from dsfft.storage import arrays, result
 from dsfft.storage.objects import Folder
 from dsfft.storage.result import load_spectrum, save_spectrum
 from tests.support.jobs import snapshot
@@ -33,7 +34,11 @@ def spectrum(modes=5, dtype=np.int64):
 def assert_equal(got, wanted):
     np.testing.assert_array_equal(got.frequencies, wanted.frequencies, strict=True)
     np.testing.assert_array_equal(got.coefficients, wanted.coefficients, strict=True)
-    assert (got.report, got.problem, got.real) == (wanted.report, wanted.problem, wanted.real)
+    assert repr((got.report, got.problem)) == repr((wanted.report, wanted.problem))
+    assert (got.real, got.notes) == (wanted.real, wanted.notes)
+    assert got.details.keys() == wanted.details.keys()
+    for name, array in wanted.details.items():
+        np.testing.assert_array_equal(got.details[name], array, strict=True)
 
 
 @pytest.mark.filterwarnings("error")
@@ -59,8 +64,47 @@ def test_each_version_opens_in_dsfft_zarr_and_xarray(tmp_path, kind):
             np.testing.assert_array_equal(group["frequencies"][...], wanted.frequencies)
 
 
+DETAILS = {
+    "held_out": np.array([[1.5, np.nan], [2, 3]]),
+    "scalar": np.array(2j),
+    "empty": np.zeros((3, 0), np.uint8),
+    "flags": np.array([True, False]),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("version", "problem", "coefficients"),
+    [
+        (1, PROBLEM, np.ones(5, complex)),
+        (2, Problem("model", (9, 9), inputs=("{}", "{}")), np.ones(5)),
+        (2, Problem("series", (9, 9)), np.ones(5, complex)),
+        (2, Problem("grid", (9, 9), outputs=("lift", "drag", "cost")), np.eye(5, 3) * 1j),
+    ],
+)
+def test_a_result_takes_the_lowest_format_that_holds_it(tmp_path, version, problem, coefficients):
+    wanted = dataclasses.replace(
+        spectrum(), problem=problem, coefficients=coefficients, details=DETAILS, notes={"a": [1]}
+    )
+    for _ in range(2):
+        save_spectrum(wanted, tmp_path, overwrite=True)
+        assert_equal(load_spectrum(tmp_path), wanted)
+    data = xarray.open_zarr(tmp_path)
+    assert data.attrs["format_version"] == version
+    assert data.coefficients.dims == ("mode", "output")[: coefficients.ndim]
+    np.testing.assert_array_equal(data.coefficients, coefficients)
+    held_out = xarray.open_zarr(tmp_path, group="details").held_out
+    np.testing.assert_array_equal(held_out, DETAILS["held_out"])
+
+    (tmp_path / "details/held_out/c.0.0").unlink()
+    with pytest.raises(StoreError, match="checksum"):
+        load_spectrum(tmp_path)
+    save_spectrum(spectrum(), tmp_path, overwrite=True)
+    assert not any("details" in path.parts for path in snapshot(tmp_path))
+
+
 def test_a_large_result_has_several_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(result, "_CHUNK_BYTES", 100)
+    monkeypatch.setattr(arrays, "_CHUNK_BYTES", 100)
     save_spectrum(spectrum(23), tmp_path)
     assert zarr.open_group(tmp_path)["frequencies"].nchunks == 4
     assert_equal(load_spectrum(tmp_path), spectrum(23))
@@ -84,6 +128,9 @@ def test_nan_is_stored_as_valid_json(tmp_path):
 def test_a_result_is_replaced_only_when_asked_and_the_users_files_stay(tmp_path):
     save_spectrum(spectrum(4), tmp_path)
     (tmp_path / "notes.txt").write_text("mine")
+    zarr.create_array(tmp_path, name="weights", data=np.ones(4))
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(tmp_path)
     before = snapshot(tmp_path)
     with pytest.raises(StoreError, match="overwrite"):
         save_spectrum(spectrum(6), tmp_path)
@@ -91,6 +138,7 @@ def test_a_result_is_replaced_only_when_asked_and_the_users_files_stay(tmp_path)
     save_spectrum(spectrum(6), tmp_path, overwrite=True)
     assert len(load_spectrum(tmp_path)) == 6
     assert (tmp_path / "notes.txt").read_text() == "mine"
+    assert zarr.open_array(tmp_path / "weights")[...].tolist() == [1] * 4
 
 
 @pytest.mark.parametrize("content", ["file", "log", "array", "group", "broken"])
@@ -182,16 +230,16 @@ def test_damage_is_reported(tmp_path, damage):
     if damage == "missing":
         chunk.unlink()
     elif damage == "version":
-        root["attributes"]["format_version"] = 2
+        root["attributes"]["format_version"] = 3
     elif damage == "codec":
-        arrays = root["consolidated_metadata"]["metadata"]
-        arrays["coefficients"]["codecs"].append({"name": "numcodecs.pickle"})
+        nodes = root["consolidated_metadata"]["metadata"]
+        nodes["coefficients"]["codecs"].append({"name": "numcodecs.pickle"})
     elif damage == "report":
         root["attributes"]["report"] = [1]
     else:
         chunk.write_bytes(chunk.read_bytes()[:20] if damage == "truncated" else b"garbage")
     (tmp_path / "zarr.json").write_text(json.dumps(root))
-    words = {"version": "format version 2", "codec": "codec that dsfft does not"}
+    words = {"version": "format version 3", "codec": "codec that dsfft does not"}
     with pytest.raises(StoreError, match=words.get(damage, "damaged")):
         load_spectrum(tmp_path)
 
