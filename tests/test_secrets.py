@@ -9,6 +9,8 @@ from dsfft.core.secrets import redact
         ("https://me:pw@host/a.zarr?sig=abc&x=1 failed", "https://host/a.zarr failed"),
         ("url='https://token@host:8/x?sig=abc', why?", "url='https://host:8/x', why?"),
         ("s3://KEY:un/esc@ped@bucket/a", "s3://bucket/a"),
+        ("s3://KEY:12/SECRET@bucket/x", "s3://bucket/x"),
+        ("'GS://KEY:12?SE/CRET@bucket/x'", "'GS://bucket/x'"),
         ("http://me:1234@host/", "http://host/"),
         (
             "no retries left with url: /a/b?token=1 (refused)",

@@ -1,26 +1,46 @@
 """Refusing work that cannot fit in memory."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from dsfft.core.errors import ArgumentError
 
 # Needs below this are never refused, which spares small jobs the look-up.
 _ALWAYS_FITS = 2**26
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_bytes() -> int:
-    """The memory that this process can still take, within a container's limit."""
+    """The memory that this process can still take, within its cgroups' limits and `ulimit`."""
     import psutil
 
-    available = int(psutil.virtual_memory().available)
-    for name in _CGROUP_LIMITS:
-        try:
-            limit = int(Path(name).read_text())
-        except (OSError, ValueError):
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    for name, taken in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", 0))):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) >= 0:
+            room.append(limit - taken)
+    return max(0, int(min(room)))
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits of this process's cgroup and of those above it, as Slurm and systemd nest them."""
+    try:
+        memberships = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in memberships:
+        if not controllers:
+            root, name = _CGROUPS, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, name = _CGROUPS / "memory", "memory.limit_in_bytes"
+        else:
             continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return max(0, available)
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # not mounted in this container, or "max"
+                yield int((root / group / name).read_text())
 
 
 def fits(needed: float) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dsfft.core.errors import DsfftError
+from dsfft.core.memory import require_memory
 from dsfft.signals.files.failures import reporting, retry
 from dsfft.signals.files.grid import Box, ChunkGrid, packed_strides, run_shape
 from dsfft.signals.files.source import Layout, Source, content_hash, describe
@@ -53,8 +54,16 @@ class ChunkedSource(Source):
         self.grid = ChunkGrid(shape, chunks)
         self.shape, self.dtype = self.grid.shape, np.dtype(dtype)
         self.layout = Layout("chunked", self.grid.largest, self.dtype.itemsize)
-        size = max(1, prod(self.grid.largest) * self.dtype.itemsize)
-        self.concurrency = max(1, min(concurrency, BYTES_IN_FLIGHT // size))
+        # What one chunk unpacks to. A format may declare chunks that are larger than the array.
+        self.chunk_bytes = prod(self.grid.largest) * self.dtype.itemsize
+        self.concurrency = max(1, min(concurrency, BYTES_IN_FLIGHT // max(1, self.chunk_bytes)))
+
+    def require_room(self) -> None:
+        require_memory(
+            2 * self.chunk_bytes,  # a codec holds its input and its output
+            f"Reading one chunk of {describe(self.location, self.variable)}",
+            "Store the array in smaller chunks, of a few MB each.",
+        )
 
     @abstractmethod
     def reader(self) -> Reader:
@@ -112,6 +121,7 @@ class ChunkedSource(Source):
         return np.ma.MaskedArray(values, np.zeros(shape, bool)) if self.masked else values
 
     def _fetcher(self) -> Callable[[Any], np.ndarray]:
+        self.require_room()
         name = describe(self.location, self.variable)
         with reporting(f"Could not open {name}", self.secrets):
             read = self.reader()

@@ -101,6 +101,7 @@ class MappedSource(Source):
         return self._placement.view(sequential)[box]
 
     def version(self) -> object:
+        self._maps.forget()
         return self._placement.offset, self._placement.strides, self._origin.version()
 
     def _open(self) -> tuple[mmap.mmap, mmap.mmap]:

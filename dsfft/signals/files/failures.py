@@ -5,7 +5,7 @@ import random
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from dsfft.core.errors import DsfftError, SignalError
@@ -17,6 +17,9 @@ T = TypeVar("T")
 # double, and add up to about 5 s.
 ATTEMPTS = 8
 FIRST_PAUSE = 0.05
+# Retry-After is honoured for this many seconds in all: two windows of a limit per minute.
+LONGEST_WAIT = 130.0
+_GIVEN_UP = "dsfft has stopped trying."
 _BUSY_STATUS = {408, 425, 429, 500, 502, 503, 504}
 _BUSY_ERRNO = {errno.EAGAIN, errno.EBUSY, errno.EINTR, errno.EIO, errno.ESTALE}
 # By name, since aiohttp and botocore are optional.
@@ -31,9 +34,7 @@ class ShortReadError(OSError):
 def http_status(error: BaseException) -> int | None:
     """The status behind an error of aiohttp, gcsfs, botocore or s3fs."""
     for link in _chain(error):
-        response = getattr(link, "response", None)
-        details = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-        status = getattr(link, "status", None) or details.get("HTTPStatusCode")
+        status = getattr(link, "status", None) or _response(link).get("HTTPStatusCode")
         if isinstance(status := status or vars(link).get("code"), int) and 100 <= status < 600:
             return status
     return None
@@ -65,23 +66,49 @@ def is_absent(error: BaseException) -> bool:
     return isinstance(root, FileNotFoundError) or http_status(error) == 404
 
 
-def pauses() -> Iterator[float]:
-    """Seconds to wait before each further attempt, jittered so that workers do not keep step."""
-    jitter = random.Random()
-    for attempt in range(ATTEMPTS - 1):
-        yield FIRST_PAUSE * 2**attempt * jitter.uniform(0.5, 1.0)
+def retry_after(error: BaseException) -> float:
+    """The seconds for which the server behind an error asked to be left alone, or 0."""
+    from urllib3.util import Retry
+
+    for link in _chain(error):
+        headers = getattr(link, "headers", None) or _response(link).get("HTTPHeaders") or {}
+        if (asked := headers.get("retry-after")) is not None:
+            with suppress(Exception):  # neither a number nor a date
+                return Retry().parse_retry_after(asked)
+    return 0.0
+
+
+class Patience:
+    """The attempts and the waiting that one read has left."""
+
+    def __init__(self) -> None:
+        self._attempts, self._waited = 0, 0.0
+
+    def pause_after(self, error: BaseException) -> float | None:
+        """Seconds to wait before the next attempt, or None to give up."""
+        self._attempts += 1
+        if not is_transient(error) or _GIVEN_UP in getattr(error, "__notes__", ()):
+            return None
+        # Jittered, so that workers do not keep step. The user's seed of `random` is left alone.
+        pause = FIRST_PAUSE * 2 ** (self._attempts - 1) * random.SystemRandom().uniform(0.5, 1.0)
+        pause += retry_after(error)
+        self._waited += pause
+        if self._attempts < ATTEMPTS and self._waited <= LONGEST_WAIT:
+            return pause
+        error.add_note(_GIVEN_UP)  # or a read that contains this one would start over
+        return None
 
 
 def retry(read: Callable[[], T]) -> T:
     """Call `read`, again if it fails for a reason that may pass."""
-    for pause in pauses():
+    patience = Patience()
+    while True:
         try:
             return read()
         except Exception as error:
-            if not is_transient(error):
+            if (pause := patience.pause_after(error)) is None:
                 raise
         time.sleep(pause)
-    return read()
 
 
 @contextmanager
@@ -115,9 +142,17 @@ def _explain(error: Exception) -> str:
             f"{words}. Access was refused: check the credentials in storage_options or the "
             "environment. A public bucket needs anon=True on S3, and token='anon' on GCS."
         )
+    if asked := retry_after(error):
+        return f"{words}. The server asks for a pause of {asked:,.0f} s: run the job again later."
     if is_transient(error):
         return f"{words}. Trying again did not help: check the server and the network."
     return f"{words}."
+
+
+def _response(error: BaseException) -> dict[str, Any]:
+    """What an error of botocore says about the response."""
+    response = getattr(error, "response", None)
+    return response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
 
 
 def _chain(error: BaseException | None) -> Iterator[BaseException]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dsfft.core.errors import SignalError, require
+from dsfft.signals.files.astropy_internals import is_loaded, is_scaled
 from dsfft.signals.files.axes import unnamed
 from dsfft.signals.files.chunked import ChunkedSource, Reader
 from dsfft.signals.files.contiguous import Placement, contiguous, require_size
@@ -46,6 +47,7 @@ class TileSource(ChunkedSource):
         return self._tiles.get()
 
     def version(self) -> object:
+        self._tiles.forget()
         return self._origin.version()
 
 
@@ -142,7 +144,7 @@ def _stored(file: Location | Packed, index: int, hdu: Any) -> Source:
 
 def _held(hdu: Any) -> Source:
     """An HDU of the user's: its file, unless its data is in memory and may have been changed."""
-    place = None if hdu._data_loaded else hdu.fileinfo()
+    place = None if is_loaded(hdu) else hdu.fileinfo()
     path = getattr(place and place["file"], "name", None)
     if isinstance(path, str) and os.path.isfile(path) and not place["file"].compression:  # type: ignore[index]
         with _opened(file := Location(path)) as hdus:
@@ -150,7 +152,7 @@ def _held(hdu: Any) -> Source:
                 if twin.fileinfo()["datLoc"] == hdu.fileinfo()["datLoc"]:
                     return _stored(file, index, twin)
     source = MemorySource(np.asanyarray(hdu.data))
-    source.encoding = _encoding(hdu.header, source.dtype, scaled=not hdu._do_not_scale_image_data)
+    source.encoding = _encoding(hdu.header, source.dtype, scaled=is_scaled(hdu))
     return source
 
 

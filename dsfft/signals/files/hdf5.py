@@ -5,6 +5,7 @@ import os
 import posixpath
 from collections.abc import Callable
 from functools import partial
+from math import prod
 from typing import Any
 
 from dsfft.core.errors import ArgumentError, require
@@ -31,6 +32,7 @@ class Hdf5Source(ChunkedSource):
         # h5py reads under one lock, so threads gain only the wait for a network.
         super().__init__(shape, dtype, chunks, REMOTE_READS if file and file.remote else 1)
         self.reads_boxes = not (file and file.remote)
+        self.chunk_bytes = prod(chunks) * dtype.itemsize
         self._file, self._path = file, dataset.name
         self._live = dataset if live else None
         self._reopened = Handle(_open_dataset, file, dataset.name)
@@ -56,6 +58,7 @@ class Hdf5Source(ChunkedSource):
     def version(self) -> object:
         if self._file is None:
             return self.chunk_hash(), self.chunk_hash(last=True)
+        self._reopened.forget()
         return self._path, self._file.version()
 
 

@@ -13,6 +13,7 @@ from dsfft.signals.files.lazy import LazySource
 from dsfft.signals.files.location import Location
 from dsfft.signals.files.source import Axis, Source, describe
 from dsfft.signals.files.variables import Variable, choose, refuse_variable
+from dsfft.signals.files.xarray_internals import is_in_memory
 
 Opener = Callable[[Any], Source]
 
@@ -55,7 +56,7 @@ def from_xarray(thing: Any, wanted: str | None, open_data: Opener) -> Source:
 
 def _open(array: Any, open_data: Opener) -> Source:
     variable = array.variable
-    if variable._in_memory or variable.chunks is not None:
+    if is_in_memory(variable) or variable.chunks is not None:
         source = open_data(variable.data)
     else:
         source = LazySource(variable, _stored_chunks(variable), LOCAL_READS)

@@ -36,6 +36,8 @@ class DaskSource(LazySource):
     """Each chunk is computed in the process that asks for it, so only peaks and bins travel."""
 
     def __init__(self, array: Any) -> None:
+        from dask.array.utils import meta_from_array
+
         if any(n != n for n in array.shape):
             raise ArgumentError(
                 "The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first."
@@ -44,7 +46,7 @@ class DaskSource(LazySource):
         self._persisted = bool(distributed and distributed.futures_of(array))
         # A task can reach its cluster only from its own thread.
         super().__init__(array, array.chunks, 1 if self._persisted else LOCAL_READS)
-        self.masked = isinstance(array._meta, np.ma.MaskedArray)
+        self.masked = isinstance(meta_from_array(array), np.ma.MaskedArray)
 
     def reader(self) -> Reader:
         return self._compute

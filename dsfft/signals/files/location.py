@@ -57,9 +57,12 @@ class Location:
 
     def _split_credentials(self, address: str) -> None:
         """Move what a URL holds besides the place into the options: Zarr appends keys to it."""
+        is_web = self.scheme.startswith("http")
         try:
             parts = urlsplit(address)
-            _ = parts.port
+            # A bucket has no port, so one is the start of a secret that holds a "/".
+            if (parts.port is not None or parts.netloc.endswith(":")) and not is_web:
+                raise ValueError
         except ValueError:
             raise ArgumentError(
                 f"The URL {self.name} is malformed. In a password, write / as %2F and # as %23."
@@ -67,7 +70,7 @@ class Location:
         query = parse_qsl(parts.query, keep_blank_values=True)
         user, password = unquote(parts.username or ""), unquote(parts.password or "")
         self.secrets["url"] = [password or user, [value for _, value in query if len(value) > 3]]
-        if self.scheme.startswith("http"):
+        if is_web:
             self.url = f"{self.scheme}://{parts.netloc}{parts.path}"
             if query:
                 self.options["params"] = query + list(dict(self.options.get("params", ())).items())

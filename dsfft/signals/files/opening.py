@@ -19,7 +19,9 @@ from dsfft.signals.files.location import Location
 from dsfft.signals.files.memory import MemorySource
 from dsfft.signals.files.source import Source
 from dsfft.signals.files.variables import refuse_variable
+from dsfft.signals.files.xarray_internals import h5py_node
 
+_HDUS = ("PrimaryHDU", "ImageHDU", "CompImageHDU", "BinTableHDU", "TableHDU")
 _WRAP = (
     "Wrap a function as dsfft.Function(f, dim, bandwidth), or, if it takes integer indices, as "
     "dsfft.GridFunction(f, shape)."
@@ -66,9 +68,7 @@ def _open_object(thing: Any, variable: str | None) -> Source:
         from dsfft.signals.files.hdf5 import from_h5py
 
         return from_h5py(thing, variable)
-    if _is(thing, "astropy.io.fits", "HDUList") or _is(
-        thing, "astropy.io.fits.hdu.base", "_BaseHDU"
-    ):
+    if _is(thing, "astropy.io.fits", "HDUList", *_HDUS):
         from dsfft.signals.files.fits import from_astropy
 
         return from_astropy(thing, variable)
@@ -81,10 +81,8 @@ def _open_object(thing: Any, variable: str | None) -> Source:
         name = thing.name if is_variable else variable
         group.sync()
         return _reopen(thing, group.filepath(), name and f"{group.path}/{name}")
-    if _is(thing, "h5netcdf", "Variable"):
-        return _open_object(thing._h5ds, variable)
-    if _is(thing, "h5netcdf", "Group"):
-        return _open_object(thing._h5group, variable)
+    if _is(thing, "h5netcdf", "Variable", "Group"):
+        return _open_object(h5py_node(thing), variable)
     source = _open_data(thing)
     refuse_variable(variable, f"the {type(thing).__name__}")
     return source

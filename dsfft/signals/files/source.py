@@ -60,6 +60,10 @@ class Source(ABC):
     encoding: Encoding = PLAIN
     axes: tuple[Axis, ...] | None = None
 
+    def require_room(self) -> None:
+        """Refuse an array whose smallest readable part does not fit in memory."""
+        return
+
     @abstractmethod
     def take(self, points: np.ndarray) -> np.ndarray:
         """A new (n,) array, perhaps masked, of the entries at (n, dim) indices."""
@@ -70,7 +74,7 @@ class Source(ABC):
 
     @abstractmethod
     def version(self) -> object:
-        """Something whose `repr` changes when the entries do."""
+        """Something whose `repr` changes when the entries do. No later read comes from a cache."""
 
 
 def describe(location: str | None, variable: str | None = None) -> str:
@@ -110,6 +114,11 @@ class Handle:
             if self._opened is None or self._process != os.getpid():
                 self._opened, self._process = self._opener(*self._arguments), os.getpid()
             return self._opened
+
+    def forget(self) -> None:
+        """Open it afresh when it is next needed, here and in the copies made from now on."""
+        with self._lock:
+            self._opened, self._token = None, uuid.uuid4().hex
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _shared_handle, (self._token, self._opener, self._arguments)

@@ -1,18 +1,16 @@
 """Zarr arrays, format 2 and 3, with or without shards."""
 
-import atexit
 import json
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from dsfft.core.errors import SignalError
 from dsfft.core.secrets import redact
@@ -20,6 +18,13 @@ from dsfft.signals.files.chunked import LOCAL_READS, REMOTE_READS, ChunkedSource
 from dsfft.signals.files.failures import is_absent, reporting, retry
 from dsfft.signals.files.location import file_version, object_version
 from dsfft.signals.files.source import Handle, content_hash, describe
+from dsfft.signals.files.zarr_internals import (
+    base_store,
+    buffers,
+    closing_at_exit,
+    object_info,
+    run,
+)
 from dsfft.signals.files.zarr_reads import ChunkStore
 
 # The chunks whose size and time go into a fingerprint: about 0.2 s of work, on disk or remotely.
@@ -40,6 +45,7 @@ class ZarrSource(ChunkedSource):
         self.secrets = {"given": secrets, "own": store_secrets(store)}
         self._metadata, self._path = array.metadata, array.path
         self._objects = array.shards or array.chunks
+        self.chunk_bytes = prod(array.chunks) * self.dtype.itemsize
         # Zarr reads ten chunks at once whatever their size, and those of a shard one by one.
         self.reads_boxes = self.concurrency >= LOCAL_READS and (local or not array.shards)
         if type(store) is LocalStore:
@@ -80,15 +86,17 @@ class ZarrSource(ChunkedSource):
             paths = [os.path.join(self._folder, key) for key in self._some_keys(LOCAL_STAMPS)]
             return [file_version(path) for path in paths]
         if isinstance(base, ZipStore):
+            if base.read_only:
+                self._store.forget()
             return file_version(str(self.location))
         if isinstance(base, FsspecStore):
             base.fs.invalidate_cache()
-            paths = [f"{base.path}/{key}" for key in self._some_keys(REMOTE_STAMPS)]
-            stamps = [retry(partial(_remote_stamp, base, path)) for path in paths]
+            some = self._some_keys(REMOTE_STAMPS)
+            stamps = [retry(partial(_remote_stamp, base, key)) for key in some]
             if any(stamps):
                 return stamps
         if type(base) is MemoryStore:
-            stored = base._store_dict
+            stored = buffers(base)
             keys = sorted(key for key in stored if key.startswith(self._key("")))
             return [(key, content_hash(stored[key].as_numpy_array())) for key in keys]
         return self.chunk_hash()
@@ -108,13 +116,6 @@ class ZarrSource(ChunkedSource):
 
     def _key(self, name: str) -> str:
         return f"{self._path}/{name}" if self._path else name
-
-
-def base_store(store: Any) -> Any:
-    """The store inside any wrappers."""
-    while isinstance(store, WrapperStore):
-        store = store._store
-    return store
 
 
 def store_location(store: Any) -> str | None:
@@ -145,9 +146,9 @@ def _unpickles(metadata: Any) -> bool:
     return isinstance(metadata, list | tuple) and any(map(_unpickles, metadata))
 
 
-def _remote_stamp(store: FsspecStore, path: str) -> object:
+def _remote_stamp(store: FsspecStore, key: str) -> object:
     try:
-        return object_version(sync(store.fs._info(path)))
+        return object_version(object_info(store, key))
     except FileNotFoundError as error:
         if is_absent(error):
             return None
@@ -159,21 +160,4 @@ def _local_store(path: str) -> LocalStore:
 
 
 def _zip_store(path: str) -> ZipStore:
-    return sync(ZipStore.open(path, mode="r"))
-
-
-def closing_at_exit(store: Any) -> Any:
-    """gcsfs would close its session on another event loop than Zarr's, and print a traceback."""
-    files = getattr(base_store(store), "fs", None)
-    if type(files).__module__.startswith("gcsfs"):
-        _close_at_exit(files)
-    return store
-
-
-@cache
-def _close_at_exit(files: Any) -> None:
-    def close() -> None:
-        with suppress(Exception):
-            sync(files._session.close(), timeout=1)
-
-    atexit.register(close)
+    return run(ZipStore.open(path, mode="r"))

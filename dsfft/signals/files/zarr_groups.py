@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.core.sync import sync
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
@@ -22,10 +21,10 @@ from dsfft.signals.files.source import Source
 from dsfft.signals.files.variables import Finder, Variable, choose, load, refuse_variable
 from dsfft.signals.files.zarr_arrays import (
     ZarrSource,
-    closing_at_exit,
     store_location,
     store_secrets,
 )
+from dsfft.signals.files.zarr_internals import closing_at_exit, run
 from dsfft.signals.files.zarr_reads import ProbingStore
 
 
@@ -33,7 +32,7 @@ def open_zarr(location: Location, variable: str | None, zipped: bool = False) ->
     """The array in the store at a location, or None if no store is there."""
     if zipped and location.remote:
         raise SignalError(f"{location.name} is a zipped Zarr store. Download or unzip it first.")
-    store = sync(ZipStore.open(location.url, mode="r")) if zipped else _store(location)
+    store = run(ZipStore.open(location.url, mode="r")) if zipped else _store(location)
     node = _open_node(ProbingStore(store), "")
     return None if node is None else _select(store, node, variable, location)
 
@@ -106,7 +105,7 @@ def _open_node(store: ProbingStore, path: str, formats: tuple[Any, ...] = (3, 2)
     where = StorePath(store, path)
     for zarr_format in formats:
         with suppress(FileNotFoundError, NodeTypeValidationError):
-            return zarr.Array(sync(zarr.AsyncArray.open(where, zarr_format=zarr_format)))
+            return zarr.Array(run(zarr.AsyncArray.open(where, zarr_format=zarr_format)))
         with suppress(FileNotFoundError):
             return zarr.Group.open(where, zarr_format=zarr_format)
     if store.refusal is not None:

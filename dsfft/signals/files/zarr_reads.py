@@ -6,48 +6,30 @@ bucket is out of reach.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
-from zarr.storage import WrapperStore
 
-from dsfft.signals.files.failures import (
-    ShortReadError,
-    http_status,
-    is_transient,
-    pauses,
-    reporting,
-)
+from dsfft.signals.files.failures import Patience, ShortReadError, http_status, reporting
+from dsfft.signals.files.zarr_internals import GetStore
 
 
-class RetryingStore(WrapperStore):
-    """Tries again after a failure that may pass.
-
-    Newer versions of Zarr have other ways to read, which a wrapper would pass straight on to the
-    store inside. Here they all go through `get`.
-    """
-
-    _supports_sync_io = False
-
-    async def get_ranges(
-        self, key: str, byte_ranges: Sequence[Any], *, prototype: Any, **_: Any
-    ) -> AsyncIterator[Sequence[tuple[int, Any]]]:
-        parts = await asyncio.gather(*(self.get(key, prototype, part) for part in byte_ranges))
-        yield list(enumerate(parts))
+class RetryingStore(GetStore):
+    """Tries again after a failure that may pass."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        for pause in pauses():
+        patience = Patience()
+        while True:
             try:
                 return await self._get_once(key, prototype, byte_range)
             except Exception as error:
-                if not is_transient(error):
+                if (pause := patience.pause_after(error)) is None:
                     raise
             await asyncio.sleep(pause)
-        return await self._get_once(key, prototype, byte_range)
 
     async def _get_once(self, key: str, prototype: Any, byte_range: Any) -> Any:
-        return await self._store.get(key, prototype, byte_range)
+        return await self.inner.get(key, prototype, byte_range)
 
 
 class ProbingStore(RetryingStore):
@@ -60,7 +42,7 @@ class ProbingStore(RetryingStore):
 
     async def _get_once(self, key: str, prototype: Any, byte_range: Any) -> Any:
         try:
-            return await self._store.get(key, prototype, byte_range)
+            return await self.inner.get(key, prototype, byte_range)
         except Exception as error:
             # Not so for .zattrs: without a scale that it holds, the values would be wrong.
             if http_status(error) != 403 or key.endswith(".zattrs"):
@@ -97,7 +79,7 @@ class ChunkStore(RetryingStore):
             return await self._indexes[entry]
 
     async def _get_once(self, key: str, prototype: Any, byte_range: Any) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
+        value = await self.inner.get(key, prototype, byte_range)
         if value is None:
             await self._confirm_absent(key, prototype, byte_range)
             return None
@@ -121,11 +103,11 @@ class ChunkStore(RetryingStore):
             raise ConnectionError("the shard vanished after its index was read")
         if (
             isinstance(byte_range, SuffixByteRequest)
-            and await self._store.get(key, prototype, RangeByteRequest(0, 1)) is not None
+            and await self.inner.get(key, prototype, RangeByteRequest(0, 1)) is not None
         ):
             raise ConnectionError("the shard exists, but its index did not come")
         for landmark in self._landmarks:
-            if await self._store.get(landmark, prototype) is not None:
+            if await self.inner.get(landmark, prototype) is not None:
                 return
         raise ValueError(
             "the array is no longer there. Every worker must reach it at the same path or URL"

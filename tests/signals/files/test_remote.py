@@ -3,8 +3,10 @@
 import pickle
 import socket
 import threading
+import time
 import traceback
 from collections import Counter
+from email.utils import formatdate
 
 import h5py
 import numpy as np
@@ -14,6 +16,7 @@ import zarr
 
 from dsfft import DsfftError, open_array
 from dsfft.signals.files import failures, location
+from tests.support import servers
 from tests.support.formats import WRITERS, assert_reads, everything, noise, write
 from tests.support.servers import SECRET, gcs, http, s3, s3_server  # noqa: F401
 
@@ -229,3 +232,48 @@ def test_s3_credentials_in_the_url(s3, tmp_path):
     with pytest.raises(DsfftError) as caught:
         open_array(url + "x")
     assert SECRET not in shown(caught.value)
+
+
+def test_a_secret_that_looks_like_a_port():
+    for secret in ("12/SECRET", "/SECRET", "ab/SECRET", "12?SECRET"):
+        with pytest.raises(DsfftError, match="s3://bucket/x is malformed") as caught:
+            open_array(f"s3://KEY:{secret}@bucket/x")
+        assert "SECRET" not in f"{caught.value}"
+
+
+@pytest.mark.parametrize("name", ["plain.npy", "v3.zarr"])
+def test_retry_after_is_honoured(name, http, monkeypatch):
+    write(http.root, name, X)
+    signal, slept, asked = open_array(f"{http.url}/{name}"), [], ["40"]
+    answer, pause_after = servers._Files.answer, failures.Patience.pause_after
+
+    def busy(self, code, body=b"", headers=None):
+        answer(self, code, body, {"Retry-After": asked[0]} if code == 429 else headers)
+
+    def note(self, error):
+        slept.append(pause := pause_after(self, error))
+        return pause and 1e-4
+
+    monkeypatch.setattr(servers._Files, "answer", busy)
+    monkeypatch.setattr(failures.Patience, "pause_after", note)
+    http.fault = failing_first(429)
+    assert signal.sample(np.array([[0, 0, 0]])) == X[0, 0, 0]
+    assert slept == [pytest.approx(40, abs=1)] * 2
+    asked[0], http.fault = formatdate(time.time() + 900, usegmt=True), lambda hit: 429
+    with pytest.raises(DsfftError, match=r"a pause of (89\d|900) s"):
+        signal.sample(np.array([[0, 0, 0]]))
+    assert set(slept[2:]) == {None}
+
+
+@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize("name", ["plain.npy", "deflated.npz", "chunked.HDF5", "tiles.fits.fz"])
+def test_no_cache_outlives_a_check_of_identity(name, remote, http, tmp_path_factory):
+    http.ranges = False
+    path = write(http.root, name, X)
+    signal = open_array(f"{http.url}/{name}" if remote else path)
+    sent = pickle.loads(pickle.dumps(signal))
+    everything(signal), everything(sent)
+    write(tmp_path_factory.mktemp("new"), name, -X).replace(path)
+    signal.identity()
+    for copy in (signal, pickle.loads(pickle.dumps(signal))):
+        np.testing.assert_array_equal(everything(copy), -X)
