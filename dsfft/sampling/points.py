@@ -1,4 +1,4 @@
-"""Points that are unrelated to any line, for checks."""
+"""Scattered points, for regression and for validation."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ _TERMS = 16
 
 @dataclass(frozen=True, eq=False)
 class Points(PointRequest):
-    """Explicit (n, dim) coordinates: fractions of the period, or grid indices."""
+    """Explicit (n, dim) coordinates: fractions of the period, quantiles, or grid indices."""
 
     coordinates: np.ndarray
 
@@ -22,7 +22,7 @@ class Points(PointRequest):
         """Uniform points in a Latin hypercube, so that any slab of 2/count holds one."""
         strata = rng.permuted(np.tile(np.arange(count), (problem.dim, 1)), axis=1).T
         fractions = np.minimum((rng.random(strata.shape) + strata) / count, 1 - 2.0**-53)
-        if problem.continuous:
+        if problem.kind in ("function", "model"):
             return cls(fractions)
         return cls((fractions * problem.lengths).astype(np.int64))
 
