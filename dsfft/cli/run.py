@@ -2,110 +2,51 @@
 
 import sys
 from contextlib import nullcontext
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
 from dsfft import api
-from dsfft.cli import values
+from dsfft.cli import options, values
 from dsfft.cli.display import print_facts, print_view, say
 from dsfft.cli.exits import INCOMPLETE, reporting
-from dsfft.cli.source import open_source
+from dsfft.cli.source import Flags, open_source
 from dsfft.core.errors import ArgumentError
 from dsfft.core.goal import Goal, whole_number
 from dsfft.core.secrets import redact
 from dsfft.signals.base import Signal
 from dsfft.spectrum import Spectrum
 from dsfft.views.progress import progress_bar
-from dsfft.views.text import describe_problem, large, stored_cost
-
-_SIGNAL, _GOAL, _JOB = "The signal", "What to find", "Where to run"
-# The modes that the summary lists.
-_TOP = 10
-
-
-def _flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
+from dsfft.views.text import TOP, describe_problem, large, stored_cost
 
 
 def run(
-    source: Annotated[
-        str,
-        typer.Argument(
-            metavar="SOURCE",
-            help="An array's path or URL, a function as module:name or file.py:name, "
-            "or umbridge+http://host:port/model.",
-        ),
-    ],
-    out: Annotated[
-        str | None,
-        typer.Option("--out", "-o", metavar="STORE", help="The result: a Zarr path or URL."),
-    ] = None,
-    dim: Annotated[int | None, _flag(_SIGNAL, "A function's number of axes.", metavar="D")] = None,
-    bandwidth: Annotated[
-        str | None,
-        _flag(_SIGNAL, "Frequencies per axis: one number, or 20,20,8.", metavar="N"),
-    ] = None,
-    period: Annotated[
-        str | None,
-        _flag(_SIGNAL, "One or one per axis, such as 2pi. Default: 1.", metavar="P"),
-    ] = None,
-    shape: Annotated[
-        str | None,
-        _flag(_SIGNAL, "For a function of grid indices: 64,64,8, or one with --dim.", metavar="N"),
-    ] = None,
-    vectorized: Annotated[
-        bool, _flag(_SIGNAL, "Whether the function takes many points at a time, or one.")
-    ] = True,
-    variable: Annotated[
-        str | None, _flag(_SIGNAL, "The array, in a file that has several.", metavar="NAME")
-    ] = None,
-    axes: Annotated[
-        str | None,
-        _flag(_GOAL, "Transform only these axes of an array: time, or 0,2.", metavar="NAMES"),
-    ] = None,
-    k: Annotated[
-        str | None,
-        _flag(_GOAL, "At most K modes. Default: all above the noise.", "-k", "--k", metavar="K"),
-    ] = None,
-    tol: Annotated[float | None, _flag(_GOAL, "Stop at this relative residual.")] = None,
-    noise: Annotated[
-        float | None, _flag(_GOAL, "Standard deviation of a sample's error. Default: estimated.")
-    ] = None,
-    max_samples: Annotated[
-        str | None, _flag(_GOAL, "Cap on points or entries, such as 1e6.", metavar="N")
-    ] = None,
-    max_bytes: Annotated[
-        str | None, _flag(_GOAL, "Cap on bytes read, such as 2GB.", metavar="SIZE")
-    ] = None,
-    off_grid: Annotated[
-        bool, _flag(_GOAL, "Give an array's lines fractional frequencies.", "--off-grid")
-    ] = False,
-    blind_spot: Annotated[
-        float,
-        _flag(_GOAL, "The share of a store's chunks that may differ unseen.", metavar="SHARE"),
-    ] = Goal.blind_spot,
-    method: Annotated[str, _flag(_GOAL, "auto, phaseshift or dense.", metavar="NAME")] = "auto",
-    seed: Annotated[int, _flag(_GOAL, "The same seed samples the same points.")] = 0,
-    workers: Annotated[
-        int | None,
-        _flag(_JOB, "Local Dask processes, or 0 for none. Default: one per core.", metavar="N"),
-    ] = None,
-    scheduler: Annotated[
-        str | None, _flag(_JOB, "Use the Dask cluster at this address.", metavar="ADDRESS")
-    ] = None,
-    task_timeout: Annotated[
-        float | None, _flag(_JOB, "Retry a task that takes longer.", metavar="SECONDS")
-    ] = None,
-    overwrite: Annotated[
-        bool, _flag(_JOB, "Replace the store's job instead of resuming it.", "--overwrite")
-    ] = False,
-    dry_run: Annotated[
-        bool, _flag(_JOB, "Print the plan and its likely cost, and sample nothing.", "--dry-run")
-    ] = False,
-    progress: Annotated[
-        bool | None, _flag(_JOB, "Report each round. Default: on a terminal.")
-    ] = None,
+    sources: options.Sources,
+    out: options.Out = None,
+    dim: options.Dim = None,
+    bandwidth: options.Bandwidth = None,
+    period: options.Period = None,
+    shape: options.Shape = None,
+    outputs: options.Outputs = None,
+    missing: options.Missing = None,
+    vectorized: options.Vectorized = True,
+    variable: options.Variable = None,
+    axes: options.Axes = None,
+    off_grid: options.OffGrid = False,
+    blind_spot: options.BlindSpot = Goal.blind_spot,
+    k: options.K = None,
+    tol: options.Tol = None,
+    noise: options.Noise = None,
+    max_samples: options.MaxSamples = None,
+    max_bytes: options.MaxBytes = None,
+    method: options.Method = "auto",
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    task_timeout: options.TaskTimeout = None,
+    overwrite: options.Overwrite = False,
+    dry_run: options.DryRun = False,
+    progress: options.Progress = None,
     storage_option: values.StorageOptions = None,
     traceback: values.Traceback = False,
 ) -> None:
@@ -113,10 +54,20 @@ def run(
 
     Running the same command again resumes the job.
     """
-    options = values.storage_options(storage_option)
+    access = values.storage_options(storage_option)
+    flags = Flags(
+        dim=dim,
+        bandwidth=bandwidth,
+        period=period,
+        shape=shape,
+        outputs=outputs,
+        missing=missing,
+        vectorized=vectorized,
+        variable=variable,
+    )
     again = "the same command without --overwrite" if overwrite else "the same command again"
     resume = "" if dry_run else f"Finished samples are kept in {out}. To resume, run {again}."
-    with reporting(traceback, options, resume):
+    with reporting(traceback, access, resume):
         if not out and not dry_run:
             raise ArgumentError("Say where the result goes, as in --out result.zarr.")
         if workers is not None and scheduler is not None:
@@ -133,16 +84,7 @@ def run(
             seed=seed,
             blind_spot=blind_spot,
         )
-        signal = open_source(
-            source,
-            dim=dim,
-            bandwidth=bandwidth,
-            period=period,
-            shape=shape,
-            vectorized=vectorized,
-            variable=variable,
-            storage_options=options,
-        )
+        signal = open_source(sources, flags, access)
         signal, goal = api.along(signal, goal, values.option("--axes", axes, values.axes, "axes"))
         if dry_run:
             return print_facts(_forecast(signal, goal, method))
@@ -159,10 +101,10 @@ def run(
             client=scheduler,
             store=out,
             overwrite=overwrite,
-            storage_options=options,
+            storage_options=access,
             task_timeout=task_timeout,
         )
-        print_view(spectrum._view, _TOP, ("store", str(out)))
+        print_view(spectrum._view, TOP, ("store", str(out)))
         if spectrum.report.status == "incomplete":
             message = f"The result is incomplete. {spectrum.report.message}"
             say(redact(message), label="warning:", style="yellow")

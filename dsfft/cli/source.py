@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import dataclass, fields
 from typing import Any
 
 from dsfft.cli import values
@@ -13,50 +14,86 @@ from dsfft.signals.base import Signal
 from dsfft.signals.function import Function, GridFunction
 
 _NAMED = re.compile(r"(.+\.py|[\w.]+):[\w.]+", re.IGNORECASE)
+_PER_AXIS = "a number, or one per axis as in 20,20,8"
+# The options that every kind of function takes.
+_CALLING = "vectorized outputs missing"
 
 
-def open_source(
-    source: str,
-    *,
-    dim: int | None,
-    bandwidth: str | None,
-    period: str | None,
-    shape: str | None,
-    vectorized: bool,
-    variable: str | None,
-    storage_options: dict[str, Any] | None,
-) -> Signal:
-    remote = source.lower().startswith("umbridge+")
-    if not (remote or _names_a_function(source)):
-        unused = {"--dim": dim, "--bandwidth": bandwidth, "--period": period, "--shape": shape}
-        _refuse(
-            {**unused, "--no-vectorized": None if vectorized else True},
-            f"{source} is taken for an array, which has a shape of its own. "
-            'A function is given as "module:name" or "file.py:name"',
-        )
-        return open_array(source, variable, storage_options=storage_options)
+@dataclass(frozen=True)
+class Flags:
+    """The options that describe a signal, as they were typed."""
 
-    _refuse({"--variable": variable}, f"{source} is a function, not a file of arrays")
-    numbers, example = values.per_axis(values.whole), "a number, or one per axis as in 20,20,8"
-    if shape is not None:
-        _refuse({"--bandwidth": bandwidth, "--period": period}, "--shape makes a grid of indices")
-        lengths: Any = values.option("--shape", shape, numbers, example)
-        if dim is not None and not isinstance(lengths, list):
-            lengths = [lengths] * whole_number("--dim", dim, 1, MAX_DIM)
-        elif dim is not None and len(lengths) != dim:
-            raise ArgumentError(f"--shape has {len(lengths)} axes, but --dim is {dim}.")
-        return GridFunction(source, lengths, vectorized=vectorized)
+    dim: int | None = None
+    bandwidth: str | None = None
+    period: str | None = None
+    shape: str | None = None
+    outputs: str | None = None
+    missing: str | None = None
+    vectorized: bool = True
+    variable: str | None = None
 
-    bands = values.option("--bandwidth", bandwidth, numbers, example)
-    if bands is None or (dim is None and not remote and not isinstance(bands, list)):
+    def allow(self, names: str, reason: str) -> None:
+        """Refuse every option that was given but is not among `names`."""
+        stray = [
+            "--no-vectorized" if flag.name == "vectorized" else f"--{flag.name.replace('_', '-')}"
+            for flag in fields(self)
+            if flag.name not in names.split() and getattr(self, flag.name) != flag.default
+        ]
+        if stray:
+            raise ArgumentError(f"{' and '.join(stray)} cannot be used here: {reason}.")
+
+    def calling(self) -> dict[str, Any]:
+        outputs = values.option("--outputs", self.outputs, values.outputs, "a count, or names")
+        missing = "raise" if self.missing is None else self.missing
+        return {"vectorized": self.vectorized, "outputs": outputs, "missing": missing}
+
+
+def open_source(sources: list[str], flags: Flags, storage_options: dict[str, Any] | None) -> Signal:
+    first, *others = sources
+    if others:
+        raise ArgumentError(f"Give one SOURCE, not {first} and {others[0]}.")
+    if not (_is_remote(first) or _names_a_function(first)):
+        return _array(first, flags, storage_options)
+    return _function(first, flags) if flags.shape is None else _grid(first, flags)
+
+
+def _array(source: str, flags: Flags, storage_options: dict[str, Any] | None) -> Signal:
+    flags.allow(
+        "variable",
+        f"{source} is taken for an array, which has a shape of its own. "
+        'A function is given as "module:name" or "file.py:name"',
+    )
+    return open_array(source, flags.variable, storage_options=storage_options)
+
+
+def _grid(source: str, flags: Flags) -> Signal:
+    flags.allow(f"shape dim {_CALLING}", f"--shape makes {source} a function of grid indices")
+    lengths: Any = values.option("--shape", flags.shape, values.per_axis(values.whole), _PER_AXIS)
+    if flags.dim is not None and not isinstance(lengths, list):
+        lengths = [lengths] * whole_number("--dim", flags.dim, 1, MAX_DIM)
+    elif flags.dim is not None and len(lengths) != flags.dim:
+        raise ArgumentError(f"--shape has {len(lengths)} axes, but --dim is {flags.dim}.")
+    return GridFunction(source, lengths, **flags.calling())
+
+
+def _function(source: str, flags: Flags) -> Signal:
+    flags.allow(f"dim bandwidth period {_CALLING}", f"{source} is a function, not a file of data")
+    remote = _is_remote(source)
+    bands = values.option("--bandwidth", flags.bandwidth, values.per_axis(values.whole), _PER_AXIS)
+    if bands is None or (flags.dim is None and not remote and not isinstance(bands, list)):
         needs = "--bandwidth" if remote else "--dim and --bandwidth"
-        raise ArgumentError(f"A function needs {needs}, or --shape if it takes grid indices.")
-    periods = values.option(
-        "--period", period, values.per_axis(values.period), "a number such as 2pi, or one per axis"
-    )
-    return Function(
-        source, dim, bands, period=1.0 if periods is None else periods, vectorized=vectorized
-    )
+        raise ArgumentError(
+            f"A periodic function needs {needs}. Give --shape if it takes grid indices, or "
+            "--inputs if it is a model that is not periodic."
+        )
+    example = "a number such as 2pi, or one per axis"
+    periods = values.option("--period", flags.period, values.per_axis(values.period), example)
+    period = 1.0 if periods is None else periods
+    return Function(source, flags.dim, bands, period=period, **flags.calling())
+
+
+def _is_remote(source: str) -> bool:
+    return source.lower().startswith("umbridge+")
 
 
 def _names_a_function(source: str) -> bool:
@@ -68,8 +105,3 @@ def _names_a_function(source: str) -> bool:
     if "." in place and os.path.exists(place) and not place.lower().endswith(".py"):
         raise ArgumentError(f"To pick an array of that file, write {place} --variable {name}.")
     return True
-
-
-def _refuse(flags: dict[str, object], reason: str) -> None:
-    if given := [flag for flag, value in flags.items() if value is not None]:
-        raise ArgumentError(f"{' and '.join(given)} cannot be used here: {reason}.")

@@ -74,6 +74,11 @@ def axes(text: str) -> list[int | str]:
     return [int(name) if re.fullmatch(r"-?\d+", name) else name for name in names(text)]
 
 
+def outputs(text: str) -> int | list[str]:
+    """A count, or names with commas."""
+    return int(text) if re.fullmatch(r"\s*-?\d+\s*", text) else names(text)
+
+
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
