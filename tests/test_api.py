@@ -28,8 +28,10 @@ def never(points):
         ({"method": "dense"}, ValueError),
         ({"method": 3}, TypeError),
         ({"off_grid": True}, ValueError),
-        ({"workers": 0}, ValueError),
+        ({"workers": -1}, ValueError),
         ({"progress": "yes"}, TypeError),
+        ({"axes": 0}, ValueError),
+        ({"blind_spot": 2}, ValueError),
         ({"variable": "x"}, ValueError),
     ],
 )

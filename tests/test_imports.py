@@ -6,6 +6,7 @@ import pytest
 HEAVY = {"distributed", "zarr", "matplotlib", "numba"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments", [["-c", "import dsfft"], ["-m", "dsfft", "--help"], ["-m", "dsfft", "run", "-h"]]
 )

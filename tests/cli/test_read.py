@@ -67,6 +67,7 @@ def test_csv_and_npz_lose_nothing(cli, saved):
     assert strict_json(arrays["report"].item())["samples"] == 1234
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "magic"), [("a.png", b"\x89PNG"), ("a.pdf", b"%PDF")])
 def test_plot(cli, saved, name, magic):
     assert cli(f"plot r.zarr --out {name}").status == 0
@@ -93,6 +94,7 @@ def test_names_stay_text(cli):
     assert len(read_csv("a.csv", delimiter=";")[0]) == 1
 
 
+@pytest.mark.slow
 def test_a_terminal_that_cannot_spell_a_name(cli):
     awkward_spectrum(["λ"]).save("r.zarr")
     environment = {**os.environ, "PYTHONIOENCODING": "ascii"}

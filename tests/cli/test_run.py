@@ -208,6 +208,7 @@ def test_no_credential_is_printed(cli, http, line):
     assert "hunter2" not in out + err
 
 
+@pytest.mark.slow
 def test_the_demo_runs_twice_and_fails_on_a_wrong_result(cli, monkeypatch):
     status, out, _ = cli("demo --workers 0")
     assert status == 0

@@ -29,6 +29,7 @@ def test_modes_in_several_batches(monkeypatch):
     np.testing.assert_allclose(spectrum_of_array(x).to_dask(), x, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_lines_are_subtracted_from_a_terabyte_array():
     w = np.array([[5, -2048, 77], [0.25, 1000.5, -3]])
     spectrum = spectrum_of(w, [2, 1j], (4096,) * 3)

@@ -7,7 +7,10 @@ import pytest
 from dsfft.sampling.planted import random_modes
 from tests.support.spectra import AWKWARD_NAMES, awkward_spectrum, spectrum_of
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning"),
+]
 
 
 def panels(spectrum):
