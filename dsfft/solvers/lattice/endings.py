@@ -1,12 +1,11 @@
 """Why the tuned search stops, in words for the user."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from dsfft.core.report import Status
 from dsfft.solvers.lattice.knowledge import Knowledge
+from dsfft.solvers.stopping import Ending, Reason
 
 # Without k, tol or max_samples, an endless tail is followed for this many samples.
 _TAIL_SAMPLES = 2**17
@@ -16,24 +15,17 @@ _MOST_SURPRISES = 3
 _MOST_STAGES = 400
 
 
-class Ending(NamedTuple):
-    status: Status
-    message: str
-
-
-RUNNING = Ending("incomplete", "The job has not finished.")
-EXACT = Ending("exact", "")
-_ALL_FOUND = Ending("approximate", "All modes above the noise were found.")
+_ALL_FOUND = Ending(Reason.ABOVE_NOISE)
 
 
 def settled(known: Knowledge) -> Ending | None:
     """The ending that the checks so far force, if any."""
     if known.exact:
-        return EXACT
+        return Ending(Reason.EXACT)
     if known.surprises > _MOST_SURPRISES or len(known.evidence.stages) > _MOST_STAGES:
         return Ending(
-            "incomplete",
-            "Fresh points keep showing more than the fit explains. The signal may be "
+            Reason.DISAGREEMENT,
+            "The signal may be "
             "concentrated in a small region, or may change from one evaluation to the next.",
         )
     return None
@@ -43,8 +35,10 @@ def enough(known: Knowledge) -> Ending | None:
     """A reason to stop although modes may remain, if there is one."""
     goal, evidence, seen = known.goal, known.evidence, known.survey
     residual, tol = known.expected_residual(), goal.tol or -1.0
-    if residual <= 0.9 * tol and (known.check or 0.0) <= tol:
-        return Ending("approximate", "The residual is within tol.")
+    within = known.check is None or known.validation.within(goal.tol)
+    readings = known.readings
+    if residual * math.sqrt(readings.power) <= 0.9 * tol * readings.spread and tol > 0 and within:
+        return Ending(Reason.WITHIN_TOL)
     if known.tail and residual <= _NEAR_ROUNDING * known.level / 10:
         return exhausted(known)
 
@@ -58,21 +52,17 @@ def enough(known: Knowledge) -> Ending | None:
             return _ALL_FOUND
         # Neighbours that have stopped coming may have been a sparse spectrum's.
         if known.tail and long and (known.idle < 2 or evidence.samples > 3 * limit):
-            return Ending(
-                "incomplete",
-                f"The spectrum has no end in sight after {len(evidence.registry):,} modes. "
-                "Say when to stop, with k, tol or max_samples.",
-            )
+            return Ending(Reason.ENDLESS)
 
     kth, dropped = known.cut()
     # A peak that is a large part of the error calls for a wider band instead.
     if kth and known.futile > known.patience and top**2 < 0.1 * (seen.power + dropped):
-        return Ending("approximate", "More samples no longer improve the k-term fit.")
+        return Ending(Reason.BEST_FIT)
     stuck = (known.futile > known.patience and not known.explained) or (
         known.jumps and known.stalls
     )
     if stuck and not kth and goal.max_samples is None:
-        return Ending("incomplete", f"Modes remain that decode to no frequency. {_advice(known)}")
+        return Ending(Reason.STAGNATION, _advice(known))
     return None
 
 
@@ -80,49 +70,38 @@ def exhausted(known: Knowledge) -> Ending:
     """Why there is nothing more to find."""
     kth, seen = known.cut()[0], known.survey
     if not known.readings.count:
-        return Ending(
-            "incomplete",
-            f"All {known.readings.missing:,} entries that were read are missing (NaN, masked or "
-            "a declared missing value). Check that this is the right variable.",
-        )
+        return Ending(Reason.NO_DATA)
     if known.expected_residual() <= _NEAR_ROUNDING * known.level and not kth:
-        return Ending("approximate", "What remains is close to the rounding level.")
+        return Ending(Reason.ROUNDING)
     left = np.append(seen.peaks, known.stuck()).max(initial=0.0)
     if known.undecoded and left > max(kth, 0.0 if known.clean else 1.5 * seen.threshold):
         return Ending(
-            "incomplete", f"Strong modes remain that decode to no frequency. {_advice(known)}"
+            Reason.STAGNATION, f"Strong modes remain that decode to no frequency. {_advice(known)}"
         )
     if kth:
-        return Ending("approximate", "The k largest modes were found.")
+        return Ending(Reason.K_MODES)
     if known.noise is not None and not known.explained:
         return Ending(
-            "incomplete",
+            Reason.STAGNATION,
             "What remains is more than the noise, yet holds no mode that can be found. "
             + _advice(known),
         )
     if not len(known.evidence.registry) and not known.clean:
         remedy = "raise k" if known.goal.k else "give their number as k"
         return Ending(
-            "incomplete",
-            "No mode stands out: the signal looks like pure noise. If it has faint modes or very "
+            Reason.NO_MODES,
+            "The signal looks like pure noise. If it has faint modes or very "
             f"many, {remedy}, which makes the search go deeper.",
         )
     return _ALL_FOUND
 
 
-def out_of_budget(known: Knowledge, limit: int, decoding: bool) -> Ending:
-    """The next round does not fit in `limit` samples. A `decoding` one had peaks to go after."""
-    size = known.goal.max_bytes
+def out_of_budget(known: Knowledge, decoding: bool) -> Ending:
+    """The next round does not fit in the budget. A `decoding` one had peaks to go after."""
     if known.cut()[0] and not decoding and not known.surprised:
-        return Ending("approximate", "The budget ended the search with k modes in hand.")
-    budget = f"{limit:,} samples" + (f", {size:,} bytes" if size else "")
+        return Ending(Reason.BEST_FIT)
     outside = known.problem.continuous and (known.undecoded or known.futile)
-    return Ending(
-        "incomplete",
-        f"The budget ({budget}) does not cover the next round, after "
-        f"{len(known.evidence.registry):,} modes. Raise max_samples{' or max_bytes' * bool(size)}; "
-        "with a store, the samples so far are used again." + f" {_advice(known)}" * bool(outside),
-    )
+    return Ending(Reason.BUDGET, _advice(known) * bool(outside))
 
 
 def doubt(known: Knowledge) -> str:

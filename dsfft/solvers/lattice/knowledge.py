@@ -10,7 +10,7 @@ from dsfft.bases.superposition import synthesize_sums
 from dsfft.bases.synthesis import synthesize
 from dsfft.core.goal import Goal
 from dsfft.core.problem import Problem
-from dsfft.numerics.rounding import EPSILON, level_at, relative_residual, rounding_level
+from dsfft.numerics.rounding import EPSILON, level_at, rounding_level
 from dsfft.sampling.base import Request
 from dsfft.sampling.draws import is_thorough
 from dsfft.sampling.lattice import Lattice
@@ -22,6 +22,7 @@ from dsfft.solvers.lattice.neighbours import add_neighbours
 from dsfft.solvers.lattice.readings import Readings
 from dsfft.solvers.lattice.refit import refit
 from dsfft.solvers.lattice.survey import NOTHING_SEEN, survey
+from dsfft.solvers.stopping import Validation, validate
 
 # An exact fit is refitted once more only up to this many mode-line pairs; in a larger job each
 # coefficient already rests on many samples.
@@ -68,6 +69,7 @@ class Knowledge:
         moduli = [] if problem.continuous else group_of(problem.shape).moduli
         self.patience = 2 * len(moduli) + 3 if moduli else 1
         self._checked = 0
+        self.validation = Validation()
         self._level: float | None = None
         self._answer: tuple[np.ndarray, np.ndarray, bool] | None = None
 
@@ -172,7 +174,7 @@ class Knowledge:
             taken, gaps = self.readings.take(raw)
             if isinstance(request, Lattice):
                 evidence.add_stage(request, taken, gaps)
-            elif isinstance(request, Segments):
+            elif isinstance(request, Segments) and gaps is None:
                 self.noise, seam = request.roughness(taken)
                 # A kink gives under 1e-5 of the power, and a jump of 3% of the signal this much.
                 self.jumps = seam > 3e-5 * self.readings.power + 50 * self.noise
@@ -195,6 +197,14 @@ class Knowledge:
         if checks and not (new and self.expected_residual() > self.level):
             self._absorb_check(*checks[-1])
 
+    def seed(self, frequencies: np.ndarray) -> None:
+        evidence = self.evidence
+        new = frequencies[evidence.registry.unknown(frequencies)]
+        if len(new) and 4 * len(new) < evidence.samples and evidence.probes:
+            evidence.add_modes(new, np.zeros(len(new), np.complex128))
+            self.check = self._answer = None
+            self._refit(confirm=False, robust=False)
+
     def _absorb_check(
         self, points: Points | Sums, values: np.ndarray, gaps: np.ndarray | None
     ) -> None:
@@ -205,7 +215,8 @@ class Knowledge:
             )
         else:
             fitted = synthesize(self.problem, frequencies, coefficients, points.coordinates)
-        self.check = relative_residual(values, fitted.real if real else fitted)
+        self.validation = validate(values, fitted.real if real else fitted)
+        self.check = self.validation.residual
         self._checked = len(values) - (0 if gaps is None else int(gaps.sum()))
         self._level = rounding_level(self.problem, frequencies, coefficients, self.readings.epsilon)
         if self.check > self._level and self.evidence.probes:

@@ -7,9 +7,10 @@ import numpy as np
 
 from dsfft.core.memory import fits
 from dsfft.sampling.draws import is_thorough, useful_bins
-from dsfft.solvers.lattice.endings import Ending, enough, exhausted, settled
+from dsfft.solvers.lattice.endings import enough, exhausted, settled
 from dsfft.solvers.lattice.knowledge import Knowledge
 from dsfft.solvers.lattice.sizing import fewest_bins, size_lines
+from dsfft.solvers.stopping import Ending, Reason
 
 FIRST_PROBE = 31
 # A probe of this many bins still has empty ones under 250,000 modes. A larger k raises it.
@@ -158,8 +159,8 @@ def _decode(known: Knowledge, targets: np.ndarray, cheap: bool, left: int) -> Wi
 
     if not fits(16 * 3 * sizing.samples + 8 * 2 * missing * problem.dim):
         return Ending(
-            "incomplete",
-            f"About {missing:,.0f} more modes are in sight, which would not fit in memory. "
+            Reason.MEMORY,
+            f"About {missing:,.0f} more modes are in sight. "
             "Use a machine with more, or a tol that fewer modes meet.",
         )
     # One crowded stage alone peels next to nothing, so the first two go together.

@@ -24,12 +24,17 @@ class Readings:
         self.epsilon = epsilon or EPSILON
         self.real = True
         self.count = self.missing = 0
-        self._energy = 0.0
+        self._energy, self._sum = 0.0, 0j
 
     @property
     def power(self) -> float:
         """The mean squared value, in `unit`."""
         return self._energy / self.count if self.count else 0.0
+
+    @property
+    def spread(self) -> float:
+        """The RMS variation about the mean, in `unit`."""
+        return math.sqrt(max(0.0, self.power - abs(self._sum / max(1, self.count)) ** 2))
 
     def take(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The values in double precision and in `unit`, and a mask of the gaps if there are any."""
@@ -49,6 +54,7 @@ class Readings:
             present = values[~gaps]
             energy = np.vdot(present, present).real
         self._energy += float(energy)
+        self._sum += complex(present.sum())
         self.count += len(present)
         self.missing += len(values) - len(present)
         self.real = self.real and not (present.dtype.kind == "c" and present.imag.any())

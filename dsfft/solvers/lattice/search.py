@@ -18,11 +18,12 @@ from dsfft.sampling.points import Points, Sums
 from dsfft.sampling.segments import Segments
 from dsfft.sampling.shifts import shift_codes
 from dsfft.solvers.lattice.aim import aim
-from dsfft.solvers.lattice.endings import EXACT, RUNNING, doubt, out_of_budget
+from dsfft.solvers.lattice.endings import doubt, out_of_budget
 from dsfft.solvers.lattice.knowledge import Knowledge
 from dsfft.solvers.lattice.policy import Wish, decide, wager
 from dsfft.solvers.lattice.sizing import fewest_bins, size_lines
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
+from dsfft.solvers.stopping import Ending, Reason, Validation, conclude
 
 # Fresh points that check a fit which should be exact.
 _EXACT_CHECK = 32
@@ -37,6 +38,7 @@ class LatticeSearch(Search):
         epsilon: the relative spacing of the values, if coarser than their type's.
         cheap: whether samples cost next to nothing, so that rounds are what to save.
         price: what a request costs, where a budget of bytes may apply.
+        low_order: whether the modes probably involve few axes each. It may be changed later.
     """
 
     method = "lines"
@@ -48,6 +50,7 @@ class LatticeSearch(Search):
         epsilon: float | None = None,
         cheap: bool = False,
         price: Callable[[PointRequest], Cost] | None = None,
+        low_order: bool = False,
     ) -> None:
         self._problem, self._goal, self._cheap, self._price = problem, goal, cheap, price
         self.default_samples = 2**20 + 4 * (problem.dim + 8) * max(goal.k or 0, 2048)
@@ -59,7 +62,7 @@ class LatticeSearch(Search):
             "Lower k, or leave it out to get the modes that the signal has.",
         )
         self._known = Knowledge(problem, goal, epsilon, polish=not cheap)
-        self._ending = RUNNING
+        self.low_order, self.ending = low_order, Ending()
 
     def accepts(self, request: Request) -> bool:
         return isinstance(request, Lattice | Points | Sums | Segments)
@@ -71,11 +74,10 @@ class LatticeSearch(Search):
             if requests := self._draw(step, rng, self._before_check(left)):
                 rest = left.samples - sum(request.size for request in requests)
                 return requests + self._draw_ahead(step, rng, Allowance(rest, left.bytes))
-            limit = self._goal.max_samples or self.default_samples
-            step = out_of_budget(known, limit, decoding=step.radix is not None)
+            step = out_of_budget(known, decoding=step.radix is not None)
         if known.check is None and (check := self._draw_check(self._check_size(), rng, left)):
             return check
-        self._ending = EXACT if known.exact else step
+        self.ending = Ending(Reason.EXACT) if known.exact else step
         return []
 
     def absorb(self, requests: Sequence[Request], values: Sequence[np.ndarray]) -> None:
@@ -84,6 +86,24 @@ class LatticeSearch(Search):
         self.modes = len(known.evidence.registry)
         self.residual = known.expected_residual() if known.check is None else known.check
 
+    def seed(self, frequencies: np.ndarray) -> None:
+        """Offer (n, dim) candidate modes. Those that the lattices support are kept."""
+        self._known.seed(np.ascontiguousarray(frequencies, dtype=np.int64))
+        self.modes, self.ending = len(self._known.evidence.registry), Ending()
+
+    def price(self) -> float:
+        """The samples that finishing will probably take, or infinity if no end is in sight."""
+        known = self._known
+        seen = known.survey
+        if not known.evidence.probes or not known.explained:
+            return math.inf
+        if not len(seen.peaks):
+            return 0.0 if known.exact else self._check_size()
+        missing = len(seen.peaks) * seen.crowding
+        noise = math.sqrt(known.floor.variance) / seen.peaks[len(seen.peaks) // 6]
+        sizing = size_lines(self._problem, missing, noise, fewest_bins(missing))
+        return sizing.samples + _EXACT_CHECK
+
     def outcome(self) -> Outcome:
         known = self._known
         frequencies, coefficients, real = known.answer()
@@ -91,14 +111,13 @@ class LatticeSearch(Search):
         # Where the floor is all noise it is the better estimate, as it rests on more samples.
         noise = floor if known.noise is None or floor < 1.8 * known.noise else known.noise
         weight = sum(stage.averaging * stage.lines.count for stage in known.evidence.stages)
-        status, message = self._ending
-        return Outcome(
+        return conclude(
             frequencies,
             coefficients * unit,
             real,
-            status,
-            math.nan if known.check is None else known.check,
-            message,
+            self._goal,
+            self.ending,
+            Validation() if known.check is None else known.validation,
             noise=math.sqrt(noise) * unit * bool(known.readings.power)
             if self._goal.noise is None
             else self._goal.noise,
@@ -106,7 +125,7 @@ class LatticeSearch(Search):
             if known.readings.power and weight
             else 0.0,
             missing=known.readings.missing,
-            warning="" if status == "exact" else doubt(known),
+            warning="" if self.ending.reason is Reason.EXACT else doubt(known),
         )
 
     def forecast(self) -> Forecast:
