@@ -67,3 +67,12 @@ def test_a_saved_spectrum_reads_the_same(tmp_path):
     spectrum = spectrum_of_array(ARRAY, names=("y", "x"), spacing=(2.0, None), units=("m", ""))
     spectrum.save(tmp_path / "copy.zarr")
     assert repr(dsfft.load(tmp_path / "copy.zarr")) == repr(spectrum)
+
+
+def test_reports_with_unknown_fields_are_equal(tmp_path):
+    spectrum = spectrum_of_array(ARRAY)
+    spectrum.save(tmp_path / "copy.zarr")
+    loaded = dsfft.load(tmp_path / "copy.zarr").report
+    assert np.isnan(loaded.blind_spot)
+    assert len({loaded, spectrum.report}) == 1
+    assert loaded != spectrum_of_array(ARRAY, report={"blind_spot": 0.0}).report

@@ -1,8 +1,8 @@
 """How a job went: its status, its error and its cost."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from dataclasses import astuple, dataclass
+from typing import Any, Literal, NamedTuple
 
 Status = Literal["exact", "approximate", "incomplete"]
 
@@ -16,7 +16,7 @@ class Progress(NamedTuple):
     residual: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Report:
     """
     Attributes:
@@ -59,7 +59,20 @@ class Report:
     unexplained: float = math.nan
     blind_spot: float = math.nan
 
+    def __eq__(self, other: object) -> bool:
+        """NaN means "unknown" here, and so equals itself."""
+        return isinstance(other, Report) and _known(astuple(self)) == _known(astuple(other))
+
+    def __hash__(self) -> int:
+        return hash(_known(astuple(self)))
+
     @property
     def share_read(self) -> float:
         """The fraction of a stored array's bytes that was read; 0 for other signals."""
         return self.bytes_read / self.bytes_total if self.bytes_total else 0.0
+
+
+def _known(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_known, value))
+    return None if value != value else value
