@@ -5,6 +5,7 @@ from dsfft.core.errors import DsfftError
 from dsfft.core.version import __version__
 from dsfft.signals.array import open_array
 from dsfft.signals.function import Function, GridFunction
+from dsfft.signals.model import Model
 from dsfft.solvers.phaseshift.options import PhaseShift
 from dsfft.spectrum import Spectrum
 
@@ -12,6 +13,7 @@ __all__ = [
     "DsfftError",
     "Function",
     "GridFunction",
+    "Model",
     "PhaseShift",
     "Spectrum",
     "__version__",

@@ -76,6 +76,7 @@ def transform(
     """
     goal = Goal(k, tol, noise, max_samples, max_bytes, off_grid, seed, blind_spot=blind_spot)
     if not isinstance(signal, Signal):
+        _refuse_pair(signal)
         remote = isinstance(signal, str | os.PathLike) and "://" in str(signal)
         signal = open_array(signal, variable, storage_options=storage_options if remote else None)
     elif variable is not None:
@@ -100,6 +101,25 @@ def transform(
     elif report.warning:
         warnings.warn(report.warning, stacklevel=2)
     return spectrum
+
+
+def _refuse_pair(signal: Any) -> None:
+    """(X, y) is how scikit-learn takes runs, and (t, y) how SciPy takes a series."""
+    if not (isinstance(signal, tuple) and len(signal) == 2):
+        return
+    x, y = (getattr(part, "shape", ()) for part in signal)
+    if not (x and y and x[0] == y[0]):
+        return
+    advice = (
+        "Put them in a DataFrame, and pass dsfft.Table(frame, x=[input columns], y=column, "
+        "inputs=...) for the runs of a model, or dsfft.Table(frame, x=time column, y=column) for "
+        "a series."
+    )
+    if x != y:
+        raise ArgumentTypeError(f"An (X, y) pair is not a signal. {advice}")
+    if len(x) == 1:
+        taken = f"The pair is taken for one array of shape (2, {x[0]}). Are they x and y?"
+        warnings.warn(f"{taken} {advice}", stacklevel=3)
 
 
 def along(signal: Signal, goal: Goal, axes: Any) -> tuple[Signal, Goal]:

@@ -46,6 +46,14 @@ def test_a_bare_callable_is_told_to_become_a_function():
         dsfft.transform(never)
 
 
+def test_a_pair_is_told_to_become_a_table():
+    x = np.random.default_rng(0).random((16, 3))
+    with pytest.raises(TypeError, match=r"dsfft\.Table"):
+        dsfft.transform((x, x.sum(axis=1)))
+    with pytest.warns(UserWarning, match=r"\(2, 16\).*dsfft\.Table"):
+        assert dsfft.transform((np.ones(16), np.ones(16))).frequencies.tolist() == [[0, 0]]
+
+
 def test_numpy_numbers_and_whole_floats_are_accepted():
     signal = random_case((8,) * 3, 5).function()
     assert len(dsfft.transform(signal, np.int32(5), max_samples=1e5, seed=np.uint8(1))) == 5

@@ -46,7 +46,7 @@ Vectorized = Annotated[
 Variable = Annotated[Text, _flag(_ARRAY, "NAME", "The array, in a file that has several.")]
 Select = Annotated[
     list[str] | None,
-    _flag(_ARRAY, "AXIS=VALUE", "Take a part: level=500, or time=2019-03:2019-05. Repeatable."),
+    _flag(_ARRAY, "AXIS=VALUE", "Take a part: level=500, or time=2019-03..2019-05. Repeatable."),
 ]
 Axes = Annotated[Text, _flag(_ARRAY, "AXES", "Transform only these axes: time, or 0,2.")]
 OffGrid = Annotated[bool, _flag(_ARRAY, None, "Give lines fractional frequencies.", "--off-grid")]
@@ -76,7 +76,7 @@ Noise = Annotated[
 ]
 MaxSamples = Annotated[Text, _flag(_GOAL, "N", "Cap on points or entries, such as 1e6.")]
 MaxBytes = Annotated[Text, _flag(_GOAL, "SIZE", "Cap on bytes read, such as 2GB.")]
-Method = Annotated[str, _flag(_GOAL, "NAME", "auto, phaseshift or dense.")]
+Method = Annotated[str, _flag(_GOAL, "NAME", "auto, regression, phaseshift or dense.")]
 Seed = Annotated[int, _flag(_GOAL, "N", "The same seed samples the same points.")]
 
 Workers = Annotated[

@@ -12,6 +12,8 @@ from dsfft.core.problem import MAX_DIM
 from dsfft.signals.array import open_array
 from dsfft.signals.base import Signal
 from dsfft.signals.function import Function, GridFunction
+from dsfft.signals.inputs_file import read_inputs
+from dsfft.signals.model import Model
 
 _NAMED = re.compile(r"(.+\.py|[\w.]+):[\w.]+", re.IGNORECASE)
 _PER_AXIS = "a number, or one per axis as in 20,20,8"
@@ -27,6 +29,7 @@ class Flags:
     bandwidth: str | None = None
     period: str | None = None
     shape: str | None = None
+    inputs: str | None = None
     outputs: str | None = None
     missing: str | None = None
     vectorized: bool = True
@@ -54,6 +57,9 @@ def open_source(sources: list[str], flags: Flags, storage_options: dict[str, Any
         raise ArgumentError(f"Give one SOURCE, not {first} and {others[0]}.")
     if not (_is_remote(first) or _names_a_function(first)):
         return _array(first, flags, storage_options)
+    if flags.inputs is not None:
+        flags.allow(f"inputs {_CALLING}", f"--inputs makes {first} a model, and describes its axes")
+        return Model(first, read_inputs(flags.inputs), **flags.calling())
     return _function(first, flags) if flags.shape is None else _grid(first, flags)
 
 

@@ -27,10 +27,8 @@ def draw_modes(figure: "Figure", expansion: Expansion) -> None:
     """`expansion` has one output; see `views.outputs.pooled`."""
     problem, report = expansion.problem, expansion.report
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.3, 1])[:, 0]
-    # Of several outputs, magnitudes are relative, and the report's noise floor is not.
-    floor = report if problem.outputs is None else None
     magnitudes = np.abs(expansion.coefficients)
-    lower: list[Callable[[Axes], object]] = [lambda panel: panels.decay(panel, magnitudes, floor)]
+    lower: list[Callable[[Axes], object]] = [lambda panel: panels.decay(panel, magnitudes, report)]
     if problem.dim == 1:
         _lines(above.subplots(), expansion, 0)
     elif problem.dim == 2:

@@ -32,4 +32,8 @@ def pooled(expansion: Expansion) -> Expansion:
     magnitudes = np.abs(expansion.coefficients)
     spread = np.linalg.norm(magnitudes[expansion.frequencies.any(axis=1)], axis=0)
     relative = magnitudes / np.where(spread > 0, spread, np.inf)
-    return replace(expansion, coefficients=np.sqrt(np.mean(relative**2, axis=1)))
+    problem = replace(expansion.problem, outputs=None)
+    shared = np.sqrt(np.mean(relative**2, axis=1))
+    # The noise floor is in the outputs' own units, so it does not carry over.
+    report = replace(expansion.report, standard_error=0.0)
+    return Expansion(expansion.frequencies, shared, report, problem, expansion.real)
