@@ -29,7 +29,7 @@ def test_a_signal_keeps_the_samples_and_leaves_no_process(tmp_path, number, work
     # So the job can neither end first, nor stop by waiting for its tasks.
     model.order("hang-always", after=20)
     with job(model, k=30, workers=workers, store=store) as child:
-        until(lambda: stored_samples(store) >= 20)
+        until(lambda: model.count() >= 20 and stored_samples(store))
         others = family(child)
         child.send_signal(number)
         assert child.wait(60) == (143 if number == signal.SIGTERM else -number)

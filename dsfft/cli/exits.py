@@ -1,7 +1,6 @@
 """How a command ends: its message and its exit status, with no credential in either."""
 
 import signal
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,29 +12,10 @@ import typer
 from dsfft.cli.display import say
 from dsfft.core.errors import ArgumentError, ArgumentTypeError, DsfftError, IncompleteWarning
 from dsfft.core.secrets import redact
+from dsfft.execution.interrupts import Terminated, interruptible
 from dsfft.signals.faults import FunctionError
 
 FAILED, BAD_USAGE, INCOMPLETE = 1, 2, 3
-
-
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which a batch queue sends, unwinds the job just as Ctrl-C does."""
-
-
-def _terminate(*_: object) -> None:
-    raise _Terminated
-
-
-@contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, _terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 @contextmanager
@@ -48,17 +28,17 @@ def reporting(
         say(redact(str(text), storage_options), label=label, style=style)
 
     try:
-        with _stopping_on_sigterm(), warnings.catch_warnings():
+        with interruptible(exit=False), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell("warning:", message, "yellow")
             # The command words this one itself, from the report.
             warnings.simplefilter("ignore", IncompleteWarning)
             yield
     except (typer.Exit, BrokenPipeError):
         raise
-    except KeyboardInterrupt as stop:
+    except (KeyboardInterrupt, Terminated) as stop:
         tell("Stopped.", resume, "yellow")
         # The shell's convention for a process that a signal ended.
-        number = signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
+        number = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
         raise typer.Exit(128 + number) from None
     except Exception as error:
         if traceback:

@@ -1,5 +1,6 @@
 """Cutting a round into tasks: long enough to be worth their overhead, short enough to lose."""
 
+import logging
 from collections import deque
 from collections.abc import Hashable, Iterable, Sequence
 from math import ceil, inf
@@ -13,10 +14,12 @@ _GROWTH = 64
 # A call with a fixed cost is made long enough that the cost is 2% of it, if that takes under
 # 5 s. A longer call would lose too much to a kill, and settles for 25%.
 _AMORTISE, _AMORTISE_SECONDS, _AMORTISE_SLOW = 50, 5.0, 4
+# A longer wait needs explaining.
+_QUIET_SECONDS = 10.0
 _WHOLE = "whole"
 
 
-class Pace:
+class Speed:
     """The time that items of one kind take, learned from finished tasks.
 
     One call of the signal takes up to `batch` items, and the first takes `width`. If calls have
@@ -46,6 +49,10 @@ class Pace:
             return 1
         return max(1, int(min(seconds * self._items / self._seconds, _GROWTH * self._largest[0])))
 
+    def seconds(self, unknown: float) -> float:
+        """The time that an item takes."""
+        return self._seconds / self._items if self._items else unknown
+
     def efficient(self) -> int:
         """How many items make up for the cost that a call has whatever its size."""
         (few, short), (many, long) = self._quickest, self._largest
@@ -63,13 +70,14 @@ class Pace:
 
 
 class Backlog:
-    """The spans of a round that are still to be measured, and the paces of the whole job."""
+    """The spans of a round that are still to be measured, and the speeds of the whole job."""
 
     def __init__(self, signal: Signal) -> None:
         self._signal = signal
-        self._paces: dict[Hashable, Pace] = {}
+        self._speeds: dict[Hashable, Speed] = {}
         self._kinds: list[Hashable] = []
         self._spans: dict[Hashable, deque[Span]] = {}
+        self._longest = 0.0
 
     def __bool__(self) -> bool:
         return bool(self._spans)
@@ -88,10 +96,10 @@ class Backlog:
         A task is not cut below `least` seconds, nor grown beyond `most` for efficiency.
         """
         kind, spans = next(iter(self._spans.items()))
-        pace, left = self._paces[kind], count(spans)
-        efficient = pace.efficient() if most == inf else min(pace.efficient(), pace.items(most))
-        waves = ceil(left / (threads * max(pace.items(seconds), efficient)))
-        size = max(ceil(left / (threads * waves)), pace.items(least))
+        speed, left = self._speeds[kind], count(spans)
+        efficient = speed.efficient() if most == inf else min(speed.efficient(), speed.items(most))
+        waves = ceil(left / (threads * max(speed.items(seconds), efficient)))
+        size = max(ceil(left / (threads * waves)), speed.items(least))
         tasks: list[list[Span]] = []
         while spans and len(tasks) < threads:
             tasks.append([spans.popleft()] if kind == _WHOLE else _cut(spans, size))
@@ -100,7 +108,27 @@ class Backlog:
         return tasks
 
     def learn(self, spans: Sequence[Span], seconds: float) -> None:
-        self._paces[self._kinds[spans[0].request]].learn(count(spans), seconds)
+        self._speeds[self._kinds[spans[0].request]].learn(count(spans), seconds)
+        self._longest = max(self._longest, seconds)
+
+    def left(self, task_seconds: float, unknown: float) -> tuple[int, float]:
+        """About how many tasks and seconds remain. An item of a new kind takes `unknown`."""
+        tasks, seconds = 0, 0.0
+        for kind, spans in self._spans.items():
+            items, each = count(spans), self._speeds[kind].seconds(unknown)
+            tasks += ceil(items * min(1.0, each / task_seconds))
+            seconds += items * each
+        return tasks, seconds
+
+    def grace(self) -> float:
+        """The seconds that running tasks get, after an error, to deliver their samples."""
+        seconds = 1 + 2 * self._longest
+        if seconds > _QUIET_SECONDS:
+            logging.getLogger("dsfft").warning(
+                "The job has met an error. Waiting up to %.0f s to store the samples under way.",
+                seconds,
+            )
+        return seconds
 
     def divide(self, spans: Sequence[Span], parts: int) -> list[list[Span]]:
         """A failed task as smaller ones."""
@@ -112,23 +140,23 @@ class Backlog:
         return tasks
 
     def _kind(self, request: Request) -> Hashable:
-        signal, pace = self._signal, Pace()
+        signal, speed = self._signal, Speed()
         kind: Hashable
-        if not isinstance(request, PointRequest):
+        if getattr(request, "whole", False):
+            kind = _WHOLE
+        elif not isinstance(request, PointRequest):
             work = request.cost(signal).samples // max(1, request.size)
             kind = (type(request), int(work).bit_length())
         elif signal.medium == "chunked":
             kind = _WHOLE  # two pieces would both fetch the chunks that they share
         else:
             kind = "points"
-            if remote := getattr(signal, "remote", None):
-                pace = Pace(width=remote._server.concurrency)
-            elif getattr(signal, "vectorized", True):
+            if getattr(signal, "vectorized", True):
                 # With 1, `dim` or `outputs` points, a result of the wrong shape could pass.
                 dim, outputs = signal.problem.dim, len(signal.problem.outputs or ())
                 width = min({2, 3, 4} - {dim, outputs})
-                pace = Pace(min(BATCH_POINTS, BATCH_COORDINATES // dim), width)
-        self._paces.setdefault(kind, pace)
+                speed = Speed(min(BATCH_POINTS, BATCH_COORDINATES // dim), width)
+        self._speeds.setdefault(kind, speed)
         return kind
 
 

@@ -18,10 +18,18 @@ def active_client() -> Any:
         client = distributed.Client.current()
     except ValueError:
         return None
-    with contextlib.suppress(ValueError):
-        distributed.get_worker()
-        return None  # a task that waits for other tasks can deadlock its worker
+    if _in_task():
+        return None  # the cluster is already at work on such tasks
     return client if client.status == "running" and not client.asynchronous else None
+
+
+def _in_task() -> bool:
+    from distributed import get_worker
+
+    try:
+        return get_worker() is not None
+    except ValueError:
+        return False
 
 
 def check_client(client: Any) -> None:
@@ -62,10 +70,14 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._given = client
         self.client: Any = None
+        self._stack = contextlib.ExitStack()
 
     def start(self) -> None:
-        from distributed import Client
+        from distributed import Client, worker_client
 
+        if _in_task():
+            # The task gives up its thread while it waits, or none might be left for the samples.
+            self._stack.enter_context(worker_client())
         if isinstance(self._given, Client):
             if self._given.status != "running":
                 raise ClusterError(f"The Dask client is {self._given.status}. Connect a new one.")
@@ -91,11 +103,11 @@ class Cluster:
             return self.client.dashboard_link or None
         return None
 
-    def tend(self, progress: int) -> None:
+    def replace_dead(self, progress: int) -> None:
         """Replace workers that have died. `progress` grows with each finished task."""
 
     def can_restart(self, worker: str) -> bool:
-        described = self.client.sync(self.client.scheduler.identity, **_all_workers())
+        described = self.client.scheduler_info(n_workers=-1)
         return bool(described["workers"].get(worker, {}).get("nanny"))
 
     def restart(self, worker: str) -> None:
@@ -109,6 +121,10 @@ class Cluster:
         asyncio.run_coroutine_threadsafe(restart(), self.client.loop.asyncio_loop)
 
     def close(self) -> None:
+        self._disconnect()
+        self._stack.close()
+
+    def _disconnect(self) -> None:
         if self.client is not None and self.client is not self._given:
             # Dask logs a traceback for an attempt to reconnect that closing cuts short.
             logger, silence = logging.getLogger("distributed.client"), logging.Filter("nothing")
@@ -118,14 +134,3 @@ class Cluster:
                     self.client.close(timeout=2)
             finally:
                 logger.removeFilter(silence)
-
-
-def _all_workers() -> dict[str, int]:
-    """Newer schedulers describe only a few workers unless they are asked for all."""
-    import inspect
-
-    from distributed import Scheduler
-
-    return (
-        {"n_workers": -1} if "n_workers" in inspect.signature(Scheduler.identity).parameters else {}
-    )

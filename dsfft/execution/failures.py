@@ -12,14 +12,14 @@ from dsfft.signals.base import Signal
 from dsfft.signals.computed import Computed
 
 
-class _Insisting(Points):
+class _Unskipped(Points):
     """Points at which a failed run raises its error, wherever it is measured."""
 
     def measure(self, signal: Signal, start: int, stop: int) -> np.ndarray:
         return cast(Computed, signal).insist(self.points(start, stop))
 
 
-class Probation:
+class FirstSuccess(Runner):
     """A runner that skips no failed run until the function has succeeded once.
 
     If the whole first round fails, the job ends with the function's own error. The store then holds
@@ -28,12 +28,6 @@ class Probation:
 
     def __init__(self, runner: Runner, past_first_round: Callable[[], bool]) -> None:
         self._runner, self._past_first_round = runner, past_first_round
-
-    def stored(self) -> Iterable[Sequence[Request]]:
-        return ()
-
-    def measure(self, index: int, requests: Sequence[Request]) -> Sequence[np.ndarray]:
-        return measure_round(self, requests)
 
     def run(self, requests: Sequence[Request], spans: Iterable[Span], keep: Keep) -> None:
         spans = list(spans)
@@ -52,7 +46,7 @@ class Probation:
         self._runner.run(requests, spans, hold)
         if held:
             point = cast(PointRequest, requests[spans[0].request]).points(0, 1)
-            measure_round(self._runner, [_Insisting(point)])
+            measure_round(self._runner, [_Unskipped(point)])
             keep(held)
 
     def close(self) -> None:

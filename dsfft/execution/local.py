@@ -29,7 +29,7 @@ _THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")
 # Time for a model's own clean-up, before its process is killed.
 _EXIT_SECONDS = 1.5
 # Each worker may die this often without any task finishing; more than a task's tries explain.
-_FUTILE_STARTS = 8
+_MOST_DEATHS = 8
 
 
 class LocalWorkers(Cluster):
@@ -40,9 +40,8 @@ class LocalWorkers(Cluster):
         self.expected = count
         self._dashboard = dashboard and find_spec("bokeh") is not None
         self._processes: list[subprocess.Popen] = []
-        self._stack = contextlib.ExitStack()
-        self._orders = b""
-        self._progress = self._futile = 0
+        self._settings = b""
+        self._progress = self._deaths = 0
 
     def start(self) -> None:
         for _ in range(self.expected):
@@ -65,28 +64,28 @@ class LocalWorkers(Cluster):
             )
         self._stack.callback(cluster.close)
         self.client = Client(cluster, set_as_default=False)
-        self._orders = pickle.dumps((cluster.scheduler_address, dask.config.config))
+        self._settings = pickle.dumps((cluster.scheduler_address, dask.config.config))
         for process in self._processes:
-            self._instruct(process)
+            self._configure(process)
 
     def dashboard(self) -> str | None:
         return super().dashboard() if self._dashboard else None
 
-    def tend(self, progress: int) -> None:
+    def replace_dead(self, progress: int) -> None:
         if progress != self._progress:
-            self._progress, self._futile = progress, 0
+            self._progress, self._deaths = progress, 0
         for slot, process in enumerate(self._processes):
             if process.poll() is None:
                 continue
             _kill(process)
-            self._futile += 1
-            if self._futile > _FUTILE_STARTS * self.expected:
+            self._deaths += 1
+            if self._deaths > _MOST_DEATHS * self.expected:
                 raise ClusterError(
                     f"The local workers keep dying, the last with exit code {process.returncode}. "
                     "See what they printed above, or run without workers."
                 )
             self._processes[slot] = _spawn()
-            self._instruct(self._processes[slot])
+            self._configure(self._processes[slot])
 
     def can_restart(self, worker: str) -> bool:
         return True
@@ -102,7 +101,7 @@ class LocalWorkers(Cluster):
         try:
             for process in self._processes:
                 process.terminate()
-            super().close()
+            self._disconnect()
             for process in self._processes:
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     process.wait(max(0.0, deadline - time.monotonic()))
@@ -111,10 +110,10 @@ class LocalWorkers(Cluster):
                 _kill(self._processes.pop())
             self._stack.close()
 
-    def _instruct(self, process: subprocess.Popen) -> None:
+    def _configure(self, process: subprocess.Popen) -> None:
         assert process.stdin is not None
-        with contextlib.suppress(BrokenPipeError):  # `tend` will find it dead
-            process.stdin.write(self._orders)
+        with contextlib.suppress(BrokenPipeError):  # `replace_dead` will find it dead
+            process.stdin.write(self._settings)
             process.stdin.flush()
 
 

@@ -1,8 +1,9 @@
 """Pieces: the parts of a round's requests that are measured, and stored, one task at a time."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,25 @@ Piece = tuple[Span, np.ndarray]
 Keep = Callable[[list[Piece]], None]
 
 
-class Runner(Protocol):
+class Runner(ABC):
+    """Measures requests, in this process or on workers. Alone, it is a job's sampler too."""
+
+    @abstractmethod
     def run(self, requests: Sequence[Request], spans: Iterable[Span], keep: Keep) -> None:
         """Measure the spans, and call `keep` in this thread with each task's values."""
 
-    def close(self) -> None:
+    def client(self) -> Any:
+        """The Dask client, with its workers started. None if tasks run in this process."""
+        return None
+
+    def close(self) -> None:  # noqa: B027
         """Stop whatever the runner started."""
+
+    def stored(self) -> Iterable[Sequence[Request]]:
+        return ()
+
+    def measure(self, index: int, requests: Sequence[Request]) -> Sequence[np.ndarray]:
+        return measure_round(self, requests)
 
 
 def count(spans: Iterable[Span]) -> int:
@@ -65,16 +79,24 @@ class Measured(NamedTuple):
     error: Exception | None = None
 
 
-def measure_spans(signal: Signal, requests: Sequence[Request], spans: Iterable[Span]) -> Measured:
-    """Run one task."""
+def measure_spans(
+    signal: Signal,
+    requests: Sequence[Request],
+    spans: Iterable[Span],
+    cuts: Mapping[Span, Request] | None = None,
+) -> Measured:
+    """Run one task. `cuts` has, for some spans, a request of just their items."""
     began, pieces = time.perf_counter(), []
     try:
         for span in spans:
-            pieces.append((span, requests[span.request].measure(signal, span.start, span.stop)))
+            index, start, stop = span
+            first = start if cuts and span in cuts else 0
+            request = (cuts or {}).get(span, requests[index])
+            pieces.append((span, request.measure(signal, start - first, stop - first)))
     except Exception as error:
         if isinstance(error, FunctionError):
             paid, error.paid = error.paid, ()
-            pieces += [(Span(span.request, at, at + len(values)), values) for at, values in paid]
+            pieces += [(Span(index, first + at, first + at + len(part)), part) for at, part in paid]
         return Measured(pieces, time.perf_counter() - began, error)
     return Measured(pieces, time.perf_counter() - began)
 

@@ -5,6 +5,8 @@ each once, when it first needs it, so a late joiner is no special case and no ta
 worker that holds some data.
 """
 
+import contextlib
+import io
 import os
 import pickle
 import threading
@@ -15,6 +17,7 @@ from typing import Any, NamedTuple
 
 from dsfft.core.errors import ClusterError, DsfftError
 from dsfft.core.secrets import redact
+from dsfft.execution.internals import scheduler_metadata
 from dsfft.execution.pieces import Span, measure_spans
 from dsfft.sampling.base import Request
 from dsfft.signals.base import Signal
@@ -24,11 +27,41 @@ _KEPT_JOBS = 8
 
 
 class Work(NamedTuple):
-    """`plan` holds the round's pickled requests, or is None if the scheduler has them."""
+    """What a task carries.
+
+    `plan` holds the round's pickled requests, or is None if the scheduler has them. A request that
+    can be cut is not in the plan: `cuts` has the part for each of its spans.
+    """
 
     round: int
     plan: bytes | None
     spans: list[Span]
+    cuts: dict[Span, Request]
+
+    def pack(self) -> tuple[bytes, list[Any]]:
+        """A pickle, and apart from it any Dask futures, which Dask replaces by their values."""
+        import cloudpickle
+        from distributed import Future
+
+        futures: list[Any] = []
+
+        class Packer(cloudpickle.Pickler):
+            def persistent_id(self, thing: Any) -> int | None:
+                if not isinstance(thing, Future):
+                    return None
+                futures.append(thing)
+                return len(futures) - 1
+
+        Packer(data := io.BytesIO()).dump(self)
+        return data.getvalue(), futures
+
+    @staticmethod
+    def unpack(data: bytes, values: list[Any]) -> "Work":
+        class Unpacker(pickle.Unpickler):
+            def persistent_load(self, index: int) -> Any:
+                return values[index]
+
+        return Unpacker(io.BytesIO(data)).load()
 
 
 class MissingModuleError(ClusterError):
@@ -41,8 +74,25 @@ class MissingModuleError(ClusterError):
 class _Job:
     lock: threading.Lock = field(default_factory=threading.Lock)
     signal: Signal | None = None
+    #: The pickled signal, if each thread needs its own, and those copies.
+    pickled: bytes = b""
+    copies: threading.local = field(default_factory=threading.local)
     round: int = -1
     requests: Sequence[Request] = ()
+
+    def own_signal(self, worker: Any, name: str) -> Signal:
+        """The signal for this thread. A callable may keep state, which no other should touch."""
+        if self.signal is None:
+            pickled = scheduler_metadata(worker, ["dsfft", name, "signal"])
+            self.signal = self.copies.signal = _unpickle_signal(worker, pickled)
+            self.pickled = b"" if self.signal.thread_safe else pickled
+        elif not hasattr(self.copies, "signal"):
+            self.copies.signal = self.signal
+            if self.pickled:
+                # One that can exist only once in a process (a port, a licence) is shared.
+                with contextlib.suppress(Exception):
+                    self.copies.signal = pickle.loads(self.pickled)
+        return self.copies.signal
 
 
 _jobs: dict[str, _Job] = {}
@@ -56,7 +106,7 @@ def entry_point() -> Callable[..., tuple[Any, ...]]:
     without it, or with another version, can say so.
     """
 
-    def sample(work: bytes, job: str, version: str, timed: bool) -> tuple[Any, ...]:
+    def sample(work: bytes, held: Any, job: str, version: str, timed: bool) -> tuple[Any, ...]:
         import importlib
 
         from distributed import get_worker
@@ -72,11 +122,11 @@ def entry_point() -> Callable[..., tuple[Any, ...]]:
         try:
             theirs = importlib.import_module("dsfft").__version__
             if theirs != version:
-                return "unfit", worker.address, f"has dsfft {theirs}, another version"
+                return "incompatible", worker.address, f"has dsfft {theirs}, another version"
             task = importlib.import_module("dsfft.execution.task")
         except (ImportError, AttributeError) as error:
-            return "unfit", worker.address, f"cannot import dsfft ({error})"
-        return task.perform(worker, job, work, announce)
+            return "incompatible", worker.address, f"cannot import dsfft ({error})"
+        return task.perform(worker, job, work, held, announce)
 
     return sample
 
@@ -92,26 +142,39 @@ def exit_point() -> Callable[[str], None]:
     return forget
 
 
+def cleanup_plugin(job: str, owner: str) -> Any:
+    """A scheduler plugin that drops a job's signal, credentials and all, if its client dies."""
+    from distributed import SchedulerPlugin
+
+    class DropSignal(SchedulerPlugin):  # nested, to be pickled by value too
+        def remove_client(self, scheduler: Any, client: str) -> None:
+            if client == owner:
+                scheduler.set_metadata(["dsfft", job], None)
+                scheduler.remove_plugin(job)
+
+    return DropSignal()
+
+
 def perform(
-    worker: Any, name: str, work: bytes, announce: Callable[[str], None]
+    worker: Any, name: str, work: bytes, held: Any, announce: Callable[[str], None]
 ) -> tuple[Any, ...]:
     """("done", pieces, seconds) or ("error", pieces, pickled error, its text)."""
     try:
-        number, plan, spans = pickle.loads(work)
+        number, plan, spans, cuts = Work.unpack(work, held)
         job = _job(name)
         with job.lock:
-            if job.signal is None:
-                job.signal = _unpickle_signal(worker, _fetch(worker, name, "signal"))
+            signal = job.own_signal(worker, name)
             if job.round != number:
-                job.round, job.requests = pickle.loads(plan or _fetch(worker, name, "plan"))
+                plan = plan or scheduler_metadata(worker, ["dsfft", name, "plan"])
+                job.round, job.requests = pickle.loads(plan)
             if job.round != number:
                 raise ClusterError("The task belongs to a round that has ended.")
-            signal, requests = job.signal, job.requests
+            requests = job.requests
         # Loading a model counts neither as the cost of a point nor against the timeout.
         if named := getattr(signal, "named", None):
             named.load()
         announce("sampling")
-        pieces, seconds, failure = measure_spans(signal, requests, spans)
+        pieces, seconds, failure = measure_spans(signal, requests, spans, cuts)
     except BaseException as error:
         return "error", [], *_pack(worker, error)
     if failure is not None:
@@ -146,12 +209,6 @@ def _job(name: str) -> _Job:
         for old in list(_jobs)[:-_KEPT_JOBS]:
             del _jobs[old]
         return job
-
-
-def _fetch(worker: Any, job: str, what: str) -> bytes:
-    from distributed.utils import sync
-
-    return sync(worker.loop, worker.scheduler.get_metadata, keys=["dsfft", job, what])
 
 
 def _unpickle_signal(worker: Any, data: bytes) -> Signal:

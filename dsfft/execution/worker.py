@@ -44,10 +44,7 @@ def main() -> None:
 
 def _leave(*_: object) -> None:
     """Exit as a script does, so that the user's files are flushed, but without Dask's farewells."""
-    import distributed
-
     logging.disable()
-    distributed.Worker._instances.clear()
     gc.freeze()
     sys.exit()
 

@@ -27,11 +27,18 @@ class PointSet(Protocol):
 
 
 class Signal(ABC):
-    """Something with values. It is pickled once per Dask worker."""
+    """Something with values. It is sent once to each Dask worker."""
 
     problem: Problem
     #: What was guessed or looked wrong when the signal was opened. It ends in `report.warning`.
     doubts: tuple[str, ...] = ()
+    #: Whether its requests are always measured in the calling thread, as workers would not help.
+    in_place = False
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether a worker's threads may share it. If not, each unpickles its own."""
+        return True
 
     @property
     def medium(self) -> str | None:

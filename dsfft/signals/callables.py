@@ -31,7 +31,7 @@ _LOADING = threading.RLock()
 _in_progress: set[str] = set()
 
 
-class Turn:
+class ModelLock:
     """The lock on one model, and the thread that first loaded it."""
 
     def __init__(self, model: object) -> None:
@@ -40,7 +40,7 @@ class Turn:
         self.thread = threading.current_thread()
 
 
-_turns: WeakValueDictionary[int, Turn] = WeakValueDictionary()
+_locks: WeakValueDictionary[int, ModelLock] = WeakValueDictionary()
 
 
 def _model_of(function: Callable[..., Any]) -> object:
@@ -93,13 +93,13 @@ class Named:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _local=threading.local())
 
-    def load(self) -> tuple[Callable[..., Any], Turn]:
-        """This thread's function, and the turn to take while calling it and reading its result."""
+    def load(self) -> tuple[Callable[..., Any], ModelLock]:
+        """This thread's function, and the lock to hold while calling it and reading its result."""
         if not hasattr(self._local, "loaded"):
             with _LOADING:
                 function = self._load_once()
                 model = _model_of(function)
-                self._local.loaded = function, _turns.setdefault(id(model), Turn(model))
+                self._local.loaded = function, _locks.setdefault(id(model), ModelLock(model))
         return self._local.loaded
 
     def _read_file(self) -> None:
@@ -167,8 +167,8 @@ class Named:
         importlib.invalidate_caches()
         module = importlib.import_module(self.place)
         function = self._find(module)
-        turn = _turns.get(id(_model_of(function)))
-        if turn is None or turn.thread is threading.current_thread():
+        guard = _locks.get(id(_model_of(function)))
+        if guard is None or guard.thread is threading.current_thread():
             return function
         spec = getattr(module, "__spec__", None)
         if self.place == "__main__" or spec is None or not str(spec.origin).endswith(".py"):
@@ -183,7 +183,7 @@ class Named:
 
     def _may_share(self, module: ModuleType) -> bool:
         """A new job reports a failed load, unless a model that is still in use explains it."""
-        return self.identity is not None or id(_model_of(self._find(module))) in _turns
+        return self.identity is not None or id(_model_of(self._find(module))) in _locks
 
     def _find(self, module: ModuleType) -> Callable[..., Any]:
         found: Any = module

@@ -60,6 +60,10 @@ class Computed(Signal):
                 f"not {type(f).__name__}. An array goes to `transform` as it is."
             )
 
+    @property
+    def thread_safe(self) -> bool:
+        return isinstance(self.f, str)  # text is loaded by each thread for itself
+
     def arguments(self, points: np.ndarray) -> np.ndarray:
         """A request's (n, dim) points as `f` takes them. The points may be changed in place."""
         return points
@@ -100,8 +104,8 @@ class Computed(Signal):
         f: Any = self.f
         lock: AbstractContextManager[Any] = nullcontext()
         if self.named is not None:
-            f, turn = self.named.load()
-            lock = turn.lock
+            f, guard = self.named.load()
+            lock = guard.lock
         count, points = len(points), self.arguments(points)
         runs: list[tuple[int, np.ndarray]] = []
         if self.remote is not None:

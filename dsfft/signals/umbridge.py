@@ -2,9 +2,6 @@
 
 import hashlib
 import json
-import threading
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from functools import partial
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlencode, urlsplit
 
@@ -15,21 +12,25 @@ from dsfft.core.goal import finite_number, whole_number
 from dsfft.core.secrets import redact
 from dsfft.signals.calls import Calls
 from dsfft.signals.faults import FailedRun, fault_at
-from dsfft.signals.transport import Batch, RequestFailed, Server
+from dsfft.signals.transport import ModelRaised, RequestFailed, Server
 from dsfft.signals.values import Outputs, Unusable, as_values
 
-# Requests in flight from one process: enough to hide a network's latency.
-_CONCURRENCY = 8
+# Each request in flight takes two threads and a socket.
+_MOST_REQUESTS = 256
 # With back-off, 9 attempts outlast a restart of about 10 s, and all fail once in 1e9 points when
 # a tenth of requests do. A wrong address should show sooner: 6 attempts take about a second.
 _EVALUATE_ATTEMPTS = 9
 _DESCRIBE_ATTEMPTS = 6
-# The server describes a model without running it.
-_DESCRIBE_SECONDS = 3.0
+# A run that may be skipped is not worth more than one repeat, to tell a passing fault.
+_SKIPPED_ATTEMPTS = 2
 
 
 class RemoteModel:
-    """(n, dim) points to (n,) values, one request a point."""
+    """A model that takes one request a point.
+
+    Attributes:
+        concurrency: the least and the most requests to have in flight.
+    """
 
     def __init__(self, text: str, outputs: Outputs, skip: bool) -> None:
         self._outputs, self._skip = outputs, skip
@@ -47,7 +48,10 @@ class RemoteModel:
         folder, _, name = url.path.rstrip("/").rpartition("/")
         self._name = unquote(name)
         query = dict(parse_qsl(url.query, keep_blank_values=True))
-        concurrency = whole_number("concurrency", _pop(query, "concurrency", _CONCURRENCY), 1, 1024)
+        self.concurrency = 1, _MOST_REQUESTS
+        if (given := _pop(query, "concurrency", None)) is not None:
+            given = whole_number("concurrency", given, 1, 1024)
+            self.concurrency = given, given
         timeout = _pop(query, "timeout", None)
         if timeout is not None:
             timeout = finite_number("timeout", timeout, positive=True)
@@ -55,7 +59,7 @@ class RemoteModel:
         if not isinstance(self._config, dict):
             raise ArgumentError('config must be a JSON object, such as config={"level":2}.')
         self._server = Server(
-            url._replace(path=folder, query=urlencode(query)), concurrency, timeout
+            url._replace(path=folder, query=urlencode(query)), self.concurrency[1], timeout
         )
         self._sizes = self._describe()
         self.dim = sum(self._sizes)
@@ -67,9 +71,8 @@ class RemoteModel:
         """The lengths of the model's input vectors, once it is known to suit us."""
 
         def ask(route: str, body: Any, key: str) -> Any:
-            return self._server.ask(route, body, key, _DESCRIBE_ATTEMPTS, Batch(), seconds)
+            return self._server.ask(route, body, key, _DESCRIBE_ATTEMPTS)
 
-        seconds = self._server.timeout or _DESCRIBE_SECONDS
         try:
             info = ask("Info", None, "models")
             models = [str(model) for model in info["models"]]
@@ -102,43 +105,20 @@ class RemoteModel:
         return inputs
 
     def calls(self, points: np.ndarray) -> Calls:
-        values: dict[int, np.ndarray | FailedRun] = {}
-        rows = iter(range(len(points)))
-        batch, lock = Batch(), threading.Lock()
+        for row, point in enumerate(points):
+            yield row, self._value(point)
 
-        def take() -> int | None:
-            with lock:
-                return next(rows, None)
-
-        def work() -> None:
-            for row in iter(take, None):
-                values[row] = self._value(points[row], batch)
-
-        count = min(self._server.concurrency, len(points))
-        with ThreadPoolExecutor(count, thread_name_prefix="dsfft-umbridge") as pool:
-            try:
-                pending = {pool.submit(work) for _ in range(count)}
-                # This thread only watches, so it can end stalled requests and heed Ctrl-C.
-                watch = partial(wait, timeout=0.05, return_when=FIRST_EXCEPTION)
-                while pending:
-                    done, pending = watch(pending)
-                    for future in done:
-                        future.result()
-                    batch.end_overdue(self._server.patience())
-            finally:
-                batch.abandon()
-        yield from sorted(values.items())
-
-    def _value(self, point: np.ndarray, batch: Batch) -> np.ndarray | FailedRun:
+    def _value(self, point: np.ndarray) -> np.ndarray | FailedRun:
         vectors = [part.tolist() for part in np.split(point, np.cumsum(self._sizes)[:-1])]
         body = {"name": self._name, "input": vectors, "config": self._config}
         try:
-            answer = self._server.ask("Evaluate", body, "output", _EVALUATE_ATTEMPTS, batch)
+            repeats = _SKIPPED_ATTEMPTS if self._skip else None
+            answer = self._server.ask("Evaluate", body, "output", _EVALUATE_ATTEMPTS, repeats)
             return as_values([x for vector in answer["output"] for x in vector], 1, self._outputs)
+        except ModelRaised as error:
+            return FailedRun(f"the model {self.label} failed: {error}.")
         except RequestFailed as error:
             what = f"failed: {error}"
-            if str(error).startswith("HTTP 500") and "InvalidOutput" not in str(error):
-                return FailedRun(f"the model {self.label} {what}.")
         except Unusable as error:
             what = f"returned {error}"
         except TypeError:

@@ -22,8 +22,8 @@ from distributed import Client
 import dsfft
 from dsfft.core.errors import ClusterError
 from dsfft.execution.dispatch import TASK_SECONDS
-from dsfft.execution.flights import Flights, Task
 from dsfft.execution.pieces import Span
+from dsfft.execution.session import Session, Task
 from dsfft.sampling.planted import Planted, PlantedLattices, random_modes
 from dsfft.sampling.points import Points
 from dsfft.storage.log import Log
@@ -183,7 +183,7 @@ def task_cost(client: Client, cluster: Cluster, waves: int = 20, width: int = 32
         return np.array([time.process_time(), scheduler, workers])
 
     pids = client.run(lambda: psutil.Process().pid).values()
-    flights = Flights(client, False, 60)
+    flights = Session(client, False, 60)
     flights.share("signal", cloudpickle.dumps(dsfft.Function(lambda t: t[:, 0], 1, 2)))
     flights.begin_round([Points(np.zeros((1, 1)))])
     began = cpu()

@@ -13,7 +13,7 @@ from distributed import Client
 
 import dsfft
 from dsfft.core.errors import ClusterError, SignalError
-from dsfft.execution import flights
+from dsfft.execution import session
 from tests.support.jobs import Cluster, Link, Model, until
 
 
@@ -51,17 +51,18 @@ def test_the_active_client_is_used_and_left_as_it_was(shared, model):
     assert model.found(dsfft.transform(model.signal())) and model.pids() == {os.getpid()}
 
 
-def test_the_signal_and_a_large_plan_go_to_each_worker_once(shared, tmp_path, monkeypatch):
+def test_a_large_plan_arrives_and_each_thread_unpickles_once(shared, tmp_path, monkeypatch):
     class Stamped(Model):
         def __setstate__(self, state):
             vars(self).update(state)
             with open(f"{self.folder}/arrivals", "a") as file:
-                file.write(f"{os.getpid()} ")
+                file.write(f"{os.getpid()}-{threading.get_ident()} ")
 
-    monkeypatch.setattr(flights, "_INLINE_PLAN_BYTES", 0)
+    monkeypatch.setattr(session, "_INLINE_PLAN_BYTES", 0)
     model = Stamped(tmp_path)
     assert model.found(dsfft.transform(model.signal(), client=shared.address))
-    assert sorted(map(int, (tmp_path / "arrivals").read_text().split())) == sorted(shared.pids)
+    arrivals = (tmp_path / "arrivals").read_text().split()
+    assert 2 <= len(arrivals) == len(set(arrivals)) <= 6
 
 
 def test_slow_points_reach_every_thread(shared, tmp_path):

@@ -56,7 +56,7 @@ def test_cutting_a_round_into_pieces_reads_no_chunk_twice(tmp_path, stored):
 @pytest.mark.parametrize(
     ("arguments", "kind", "words"),
     [
-        ({"workers": 0}, ValueError, "workers must be at least 1"),
+        ({"workers": -1}, ValueError, "workers must be at least 0"),
         ({"workers": 1.5}, ValueError, "whole number"),
         ({"workers": "2"}, TypeError, "whole number"),
         ({"workers": 10**6}, ValueError, "memory"),

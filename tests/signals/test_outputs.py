@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from dsfft import DsfftError, Function, GridFunction
 from dsfft.core.errors import SignalError
-from dsfft.execution.failures import Probation
+from dsfft.execution.failures import FirstSuccess
 from dsfft.execution.inline import InThread
 from dsfft.execution.pieces import gaps
 from dsfft.sampling.points import Points
@@ -114,7 +114,7 @@ def test_the_values_after_a_nan_in_a_batch_are_kept_too():
 def test_a_function_that_fails_everywhere_ends_with_its_own_error(good):
     signal = GridFunction(failing(range(200 - good), "raises", []), 200, outputs=2, missing="skip")
     requests, pieces = [Points(INDICES)], []
-    runner = Probation(InThread(signal), lambda: False)
+    runner = FirstSuccess(InThread(signal), lambda: False)
     if good:
         runner.run(requests, gaps(requests, ()), pieces.extend)
         assert not gaps(requests, pieces)

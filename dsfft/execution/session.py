@@ -1,21 +1,22 @@
-"""The tasks that are on a Dask cluster: sending them, and hearing back without ever blocking."""
+"""A job on a Dask scheduler: sending its tasks, and hearing back without ever blocking."""
 
 import asyncio
 import contextlib
 import itertools
-import pickle
 import queue
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from dsfft.core.errors import ClusterError
 from dsfft.core.secrets import redact
 from dsfft.core.version import __version__
+from dsfft.execution.concurrency import Ticket
 from dsfft.execution.pieces import Span
-from dsfft.execution.task import Work, entry_point, exit_point
+from dsfft.execution.task import Work, cleanup_plugin, entry_point, exit_point
 from dsfft.sampling.base import Request
 
 # A larger plan is fetched once by each worker, and not sent with each task.
@@ -32,9 +33,10 @@ class Task:
     stage: str = "sent"
     since: float = field(default_factory=time.monotonic)
     worker: str | None = None
+    ticket: Ticket | None = None
 
 
-class Flights:
+class Session:
     def __init__(self, client: Any, timed: bool, patience: float) -> None:
         self._client, self._timed, self._patience = client, timed, patience
         self.address = redact(client.scheduler.address)
@@ -45,50 +47,61 @@ class Flights:
         self._plan: bytes | None = None
         self._replies: queue.SimpleQueue[tuple[Task, Any]] = queue.SimpleQueue()
         self._tasks: dict[str, Task] = {}
+        self._requests: Sequence[Any] = ()
+        self._placeholders: list[Any] = []
         if timed:
             client.subscribe_topic(self._job, self._hear)
+        self._ask(client.register_plugin, cleanup_plugin(self._job, client.id), self._job)
 
-    def ask(self, question: str, **arguments: Any) -> Any:
-        """Call one of the scheduler's handlers."""
-        client = self._client
-        with contextlib.suppress(OSError, RuntimeError, asyncio.CancelledError):
-            if client.status == "running":
-                handler = getattr(client.scheduler, question)
-                return client.sync(self._while_connected, handler, arguments)
-        raise self.lost()
+    def threads(self) -> dict[str, int]:
+        """The number of threads of each worker."""
+        return self._ask(self._client.nthreads)
 
-    def lost(self) -> ClusterError:
+    def owners(self) -> dict[str, str]:
+        """The worker that the scheduler has given each task to, by the task's key."""
+        places = self._ask(self._client.processing)
+        return {key: worker for worker, keys in places.items() for key in keys}
+
+    def _lost(self) -> ClusterError:
         return ClusterError(
             f"The connection to the Dask scheduler at {self.address} was lost. Start the "
             "scheduler and run the job again: with a store, it resumes."
         )
 
     def share(self, what: str, data: bytes) -> None:
-        self.ask("set_metadata", keys=["dsfft", self._job, what], value=data)
+        self._ask(self._client.set_metadata, ["dsfft", self._job, what], data)
 
     def begin_round(self, requests: Sequence[Request]) -> None:
         import cloudpickle
 
-        self._round += 1
-        self._plan = plan = cloudpickle.dumps((self._round, requests))
+        self._round, self._requests = self._round + 1, requests
+        shared = [None if hasattr(request, "cut") else request for request in requests]
+        self._plan = plan = cloudpickle.dumps((self._round, shared))
         if len(plan) > _INLINE_PLAN_BYTES:
             self.share("plan", plan)
             self._plan = None
 
     def send(self, tasks: Sequence[Task]) -> None:
-        keys = [f"dsfft-sample-{self._job[6:]}{next(self._numbers):08x}" for _ in tasks]
-        works = [pickle.dumps(Work(self._round, self._plan, task.spans)) for task in tasks]
+        keys = self._keys(len(tasks))
         self._tasks.update(zip(keys, tasks, strict=True))
         facts = {"job": self._job, "version": __version__, "timed": self._timed}
-        try:
-            futures = self._client.map(self._entry, works, key=keys, **facts)
-        except Exception:
-            if self._client.status == "running":
-                raise
-            raise self.lost() from None
+        works = zip(*(self._work(task.spans) for task in tasks), strict=True)
+        futures = self._map(self._entry, keys, *works, **facts)
         for task, future in zip(tasks, futures, strict=True):
             task.future, task.since = future, time.monotonic()
             asyncio.run_coroutine_threadsafe(self._await(task), self._client.loop.asyncio_loop)
+
+    def advertise(self, tasks: int) -> None:
+        """Show the scheduler that this many tasks are to come, which an adaptive cluster goes by.
+
+        Real tasks are cut only when a thread is free, to the size that suits the cluster by then.
+        So these are placeholders, which need a resource that no worker has.
+        """
+        while len(self._placeholders) > tasks:
+            self._placeholders.pop().release()
+        if (more := tasks - len(self._placeholders)) > len(self._placeholders) // 4:
+            resources = {"dsfft-placeholder": 1}
+            self._placeholders += self._map(abs, self._keys(more), [0] * more, resources=resources)
 
     def replies(self, seconds: float) -> Iterator[tuple[Task, Any]]:
         """Wait up to `seconds` for one reply, and yield all that have come: tuples or errors."""
@@ -107,13 +120,15 @@ class Flights:
 
     def close(self, tidy_workers: bool) -> None:
         client = self._client
+        self.advertise(0)
         for task in list(self._tasks.values()):
             self.drop(task)
         if not tidy_workers or client.status != "running":
             return
 
         async def tidy() -> None:
-            await client.scheduler.set_metadata(keys=["dsfft", self._job], value=None)
+            await client.set_metadata(["dsfft", self._job], None)
+            await client.unregister_scheduler_plugin(self._job)
             await client.run(exit_point(), self._job, on_error="ignore")
 
         with contextlib.suppress(Exception):
@@ -121,9 +136,38 @@ class Flights:
                 client.unsubscribe_topic(self._job)
             client.sync(tidy, callback_timeout=1)  # a worker may be cut off, or hold the GIL
 
-    async def _while_connected(self, handler: Any, arguments: dict[str, Any]) -> Any:
+    def _keys(self, count: int) -> list[str]:
+        return [f"dsfft-sample-{self._job[6:]}{next(self._numbers):08x}" for _ in range(count)]
+
+    def _work(self, spans: list[Span]) -> tuple[bytes, list[Any]]:
+        cuts = {
+            span: request.cut(span.start, span.stop)
+            for span in spans
+            if hasattr(request := self._requests[span.request], "cut")
+        }
+        return Work(self._round, self._plan, spans, cuts).pack()
+
+    def _map(self, function: Any, keys: list[str], *items: Any, **options: Any) -> list[Any]:
+        try:
+            with warnings.catch_warnings():
+                # Each item goes to one worker once, so there is nothing for the user to mend.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                return self._client.map(function, *items, key=keys, **options)
+        except Exception:
+            if self._client.status == "running":
+                raise
+            raise self._lost() from None
+
+    def _ask(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a method of the client, which on the client's own loop returns an awaitable."""
+        with contextlib.suppress(OSError, RuntimeError, asyncio.CancelledError):
+            if self._client.status == "running":
+                return self._client.sync(self._while_connected, method, arguments)
+        raise self._lost()
+
+    async def _while_connected(self, method: Callable[..., Any], arguments: Any) -> Any:
         # Dask would try a dead scheduler for half a minute, and a frozen one for ever.
-        call = asyncio.ensure_future(handler(**arguments))
+        call = asyncio.ensure_future(method(*arguments))
         deadline = time.monotonic() + self._patience
         while not (await asyncio.wait([call], timeout=0.1))[0]:
             if self._client.status != "running" or time.monotonic() > deadline:
