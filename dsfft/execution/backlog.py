@@ -77,6 +77,7 @@ class Backlog:
         self._speeds: dict[Hashable, Speed] = {}
         self._kinds: list[Hashable] = []
         self._spans: dict[Hashable, deque[Span]] = {}
+        self._items: dict[Hashable, int] = {}
         self._longest = 0.0
 
     def __bool__(self) -> bool:
@@ -87,6 +88,7 @@ class Backlog:
         self._spans = {}
         for span in spans:
             self._spans.setdefault(self._kinds[span.request], deque()).append(span)
+        self._items = {kind: count(spans) for kind, spans in self._spans.items()}
 
     def wave(
         self, threads: int, seconds: float, least: float = 0.0, most: float = inf
@@ -111,11 +113,11 @@ class Backlog:
         self._speeds[self._kinds[spans[0].request]].learn(count(spans), seconds)
         self._longest = max(self._longest, seconds)
 
-    def left(self, task_seconds: float, unknown: float) -> tuple[int, float]:
-        """About how many tasks and seconds remain. An item of a new kind takes `unknown`."""
+    def work(self, task_seconds: float, unknown: float) -> tuple[int, float]:
+        """About how many tasks and seconds the round has. An item of a new kind takes `unknown`."""
         tasks, seconds = 0, 0.0
-        for kind, spans in self._spans.items():
-            items, each = count(spans), self._speeds[kind].seconds(unknown)
+        for kind, items in self._items.items():
+            each = self._speeds[kind].seconds(unknown)
             tasks += ceil(items * min(1.0, each / task_seconds))
             seconds += items * each
         return tasks, seconds

@@ -34,6 +34,8 @@ _CROWDED_SECONDS = 2.0
 _POLL_SECONDS = 0.25
 # An adaptive cluster grows until its queue would take this long: Dask's `target-duration`.
 _ADAPTIVE_SECONDS = 5.0
+# Later rounds are not planned yet. A job has about eight, so half as many are still to come.
+_ROUNDS_AHEAD = 4
 # Enough placeholders to ask for 100 threads at once, and then to double any cluster.
 _PLACEHOLDERS, _PLACEHOLDERS_PER_THREAD = 1000, 4
 # Allowed on top of the timeout for a task to reach its worker.
@@ -93,7 +95,6 @@ class OnDask(Runner):
                 for task, reply in self._session.replies(_POLL_SECONDS):
                     self._receive(task, reply, keep)
                 check_interrupt()
-            self._session.advertise(0)
         except BaseException as error:
             self._session.advertise(0)
             if self._has_store:
@@ -150,18 +151,19 @@ class OnDask(Runner):
             self._session.send(tasks)
 
     def _advertise(self) -> None:
-        """Let an adaptive cluster see the work that is left, if more workers would shorten it."""
+        """Show an adaptive cluster the work to come. That stands between rounds, so it stays."""
         threads = self._capacity()
         if self._cluster.local or threads < 1 or not self._running:
             return
         # An item whose kind has not been timed takes at least as long as we have waited for it.
         waited = self._polled - max(self._joined, *(task.since for task in self._running))
-        tasks, seconds = self._backlog.left(task_seconds(threads), waited)
-        if seconds < _ADAPTIVE_SECONDS * threads or (
-            self._server and self._server.limit <= threads
-        ):
-            tasks = 0
-        self._session.advertise(min(tasks, max(_PLACEHOLDERS, _PLACEHOLDERS_PER_THREAD * threads)))
+        tasks, seconds = self._backlog.work(task_seconds(threads), waited)
+        # Threads beyond one round's tasks, or beyond what a model's server takes, would be idle.
+        useful = min(tasks, self._server.limit if self._server else inf)
+        wanted = min(useful, _ROUNDS_AHEAD * seconds / _ADAPTIVE_SECONDS)
+        shown = wanted * max(1, _ADAPTIVE_SECONDS * tasks / seconds) if wanted > 1 else 0
+        most = max(_PLACEHOLDERS, _PLACEHOLDERS_PER_THREAD * threads)
+        self._session.advertise(int(min(shown, most)))
 
     def _receive(self, task: Task, reply: Any, keep: Keep) -> None:
         self._hung.discard(task)

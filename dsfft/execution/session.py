@@ -97,9 +97,12 @@ class Session:
         Real tasks are cut only when a thread is free, to the size that suits the cluster by then.
         So these are placeholders, which need a resource that no worker has.
         """
-        while len(self._placeholders) > tasks:
+        more = tasks - len(self._placeholders)
+        if abs(more) <= len(self._placeholders) // 4:
+            return
+        for _ in range(-more):
             self._placeholders.pop().release()
-        if (more := tasks - len(self._placeholders)) > len(self._placeholders) // 4:
+        if more > 0:
             resources = {"dsfft-placeholder": 1}
             self._placeholders += self._map(abs, self._keys(more), [0] * more, resources=resources)
 

@@ -165,7 +165,7 @@ class Computed(Signal):
     def _match_server(self, dim: int) -> None:
         if self.remote is not None and dim != self.remote.dim:
             raise ArgumentError(
-                f"The model {self._name()} takes {self.remote.dim} inputs, but dim is {dim}."
+                f"The model {self._name()} takes {self.remote.dim} inputs, but was given {dim}."
             )
 
 

@@ -3,18 +3,21 @@
 import os
 import signal
 import threading
+import time
 from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster, get_client, get_worker
 
 import dsfft
 from dsfft.core.errors import ClusterError, SignalError
-from dsfft.execution import session
-from tests.support.jobs import Cluster, Link, Model, until
+from dsfft.execution import internals, session
+from tests.support.jobs import Cluster, Link, Model, job, until
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +78,61 @@ def test_slow_points_reach_every_thread(shared, tmp_path):
     function = dsfft.Function(f, 6, 20, vectorized=False)
     assert model.found(dsfft.transform(function, client=shared.address))
     assert len(list(tmp_path.glob("thread-*"))) == 6
+
+
+def test_each_thread_has_its_own_copy_of_a_callable_with_state(shared):
+    class Solver:
+        def __call__(self, point):
+            self.x = point[0]
+            time.sleep(0.002)
+            return np.exp(6j * np.pi * self.x)
+
+    function = dsfft.Function(Solver(), 2, 16, vectorized=False)
+    spectrum = dsfft.transform(function, client=shared.address)
+    assert spectrum.frequencies.tolist() == [[3, 0]] and spectrum.report.status == "exact"
+
+
+def test_workers_0_ignores_the_active_client(shared, model):
+    with Client(shared.address):
+        assert model.found(dsfft.transform(model.signal(), workers=0))
+    assert model.pids() == {os.getpid()}
+
+
+def test_jobs_inside_tasks_that_hold_every_thread(cluster, model):
+    def nested(seed):
+        Path(model.folder, f"began-{seed}").touch()
+        until(lambda: len(list(Path(model.folder).glob("began-*"))) == 2)
+        return dsfft.transform(model.signal(), client=get_client(), seed=seed)
+
+    cluster.worker(threads=2)
+    with Client(cluster.address) as client:
+        assert all(model.found(task.result(120)) for task in client.map(nested, [1, 2]))
+
+
+def test_the_scheduler_forgets_the_signal_of_a_killed_job(shared, tmp_path):
+    model = Model(tmp_path, delay=0.05)
+    with Client(shared.address) as client, job(model, client=shared.address) as child:
+        until(model.count)
+        assert any(client.get_metadata("dsfft").values())
+        child.kill()
+        until(lambda: not any(client.get_metadata("dsfft").values()))
+
+
+def test_a_task_can_read_the_schedulers_metadata(shared):
+    with Client(shared.address) as client:
+        client.set_metadata(["a", "b"], b"c")
+        read = client.submit(lambda: internals.scheduler_metadata(get_worker(), ["a", "b"]))
+        assert read.result() == b"c"
+
+
+def test_an_adaptive_cluster_grows_with_the_work(tmp_path):
+    model = Model(tmp_path, k=100, dim=20, delay=0.1)
+    place = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **place) as cluster:
+        cluster.adapt(minimum=0, maximum=16, interval="200ms")
+        with job(model, k=100, client=cluster.scheduler_address) as child:
+            until(lambda: len(cluster.scheduler.workers) >= 8 or child.poll() is not None)
+            assert len(cluster.scheduler.workers) >= 8
 
 
 UNSAFE = """

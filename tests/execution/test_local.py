@@ -21,6 +21,8 @@ from dsfft.solvers.choice import choose_search
 from tests.support.jobs import Model, alive
 from tests.support.servers import s3, s3_server  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 
 def test_workers_sample_the_same_points_on_loopback_and_are_gone_afterwards(tmp_path):
     model, goal = Model(tmp_path), Goal()

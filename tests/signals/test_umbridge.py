@@ -3,6 +3,7 @@ import itertools
 import pickle
 import socket
 import threading
+import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,10 +15,16 @@ import dsfft
 from dsfft import DsfftError, Function
 from dsfft.cli import main
 from dsfft.core.errors import IncompleteWarning, SignalError, StoreError
+from dsfft.execution.inline import InThread
+from dsfft.execution.pieces import measure_round
 from dsfft.sampling.planted import Planted, random_modes
+from dsfft.sampling.points import Points
 from dsfft.signals import transport
-from tests.support.jobs import snapshot
+from dsfft.signals.model import Model as Simulator
+from tests.support.jobs import snapshot, stored_samples
 from tests.support.models import Model, serve_models
+
+pytestmark = pytest.mark.slow
 
 FREQUENCIES, COEFFICIENTS = random_modes((9,) * 12, 40, 0)
 POINTS = np.random.default_rng(0).random((100, 12))
@@ -49,14 +56,15 @@ def test_the_dimension_comes_from_the_server():
     with serve_models(WAVE) as url:
         assert_wave(dsfft.transform(Function(f"{url}/wave", bandwidth=9)))
         assert Function(url, 12, 9).problem.dim == 12  # the only model needs no name
-        with pytest.raises(ValueError, match="takes 12 inputs, but dim is 3"):
+        with pytest.raises(ValueError, match="takes 12 inputs, but was given 3"):
             Function(f"{url}/wave", 3, 9)
 
 
 def test_the_command_reaches_the_server_from_workers_and_keeps_no_credential(tmp_path, capfd):
     with serve_models(WAVE) as url:
         source = f"{url}/wave?key=hunter2-key".replace("//", "//me:hunter2-word@")
-        assert main(["run", source, "--bandwidth=9", "--workers=2", f"--out={tmp_path}"]) == 0
+        options = ["--bandwidth=9", "--workers=2", "--task-timeout=60", f"--out={tmp_path}"]
+        assert main(["run", source, *options]) == 0
     assert_wave(dsfft.load(tmp_path))
     assert "hunter2" not in "".join(capfd.readouterr())
     assert not any(b"hunter2" in data for data, _ in snapshot(tmp_path).values())
@@ -142,6 +150,100 @@ def test_a_slow_model_is_waited_for(monkeypatch, impatient):
         values = Function(f"{url}?concurrency=1", 12, 9).sample(POINTS[:4])
     np.testing.assert_allclose(values, PLANTED(POINTS[:4]).real, atol=1e-12)
     assert len(calls) <= 4 + 2  # only the first point is asked again
+
+
+def measure(signal, count):
+    return measure_round(InThread(signal), [Points(POINTS[:count])])[0]
+
+
+class Traffic:
+    """Counts a server's evaluations, and the most that it has held at once."""
+
+    def __init__(self, seconds):
+        self.seconds, self.requests, self.held, self.most = seconds, 0, 0, 0
+
+    def model(self, vectors, config):
+        time.sleep(self.seconds)
+        return wave(vectors, config)
+
+    def serve(self, slots):
+        async def count(request, handler):
+            step = request.path == "/Evaluate"
+            self.requests, self.held = self.requests + step, self.held + step
+            self.most = max(self.most, self.held)
+            try:
+                return await handler(request)
+            finally:
+                self.held -= step
+
+        return serve_models(Model("wave", self.model, [12]), middleware=count, slots=slots)
+
+
+@pytest.mark.parametrize(("query", "most"), [("", 4), ("&concurrency=16", 16)])
+def test_a_queue_at_a_server_of_one_slot_is_no_stall(query, most):
+    traffic = Traffic(0.1)
+    with traffic.serve(slots=1) as url:
+        values = measure(Function(f"{url}?timeout=1{query}", 12, 9), 20)
+    np.testing.assert_allclose(values, PLANTED(POINTS[:20]).real, atol=1e-12)
+    assert traffic.requests == 20 and 2 <= traffic.most <= most
+
+
+def test_requests_widen_to_fill_a_server_of_many_slots():
+    traffic = Traffic(0.2)
+    with traffic.serve(slots=32) as url:
+        measure(Function(url, 12, 9), 100)
+    assert traffic.requests == 100 and traffic.most >= 16
+
+
+def test_every_answer_is_stored_before_a_failure_ends_the_job(tmp_path, impatient):
+    answers = []
+
+    def tiring(vectors, config):
+        if len(answers) == 23:
+            raise RuntimeError("out of licences")
+        answers.append(1)
+        return wave(vectors, config)
+
+    with (
+        serve_models(Model("wave", tiring, [12]), slots=1) as url,
+        pytest.raises(SignalError, match=r'HTTP 500.*missing="skip"'),
+    ):
+        dsfft.transform(Function(url, bandwidth=9), store=tmp_path)
+    assert stored_samples(tmp_path) == 23
+
+
+def test_the_sizes_may_take_longer_than_a_point_and_retry_after_is_honoured():
+    times = []
+
+    async def slow(request, handler):
+        await asyncio.sleep(0.6 * (request.path == "/InputSizes"))
+        times.append(time.monotonic())
+        if request.path == "/Evaluate" and len(times) == 5:
+            return web.Response(status=429, headers={"Retry-After": "1"})
+        return await handler(request)
+
+    with serve_models(WAVE, middleware=slow) as url:
+        Function(f"{url}?timeout=0.4", 12, 9).sample(POINTS[:1])
+    assert len(times) == 6 and times[5] - times[4] >= 1
+
+
+def test_a_model_in_its_own_units_with_several_outputs_and_failed_runs(impatient):
+    def beam(vectors, config):
+        ((length, load),) = vectors
+        if length > 2.8:
+            raise ArithmeticError("buckled")
+        return [[length * load], [np.nan if load < 11 else load, length]]
+
+    inputs, quantiles = {"length": (1, 3), "load": (10, 20)}, POINTS[:40, :2]
+    length, load = 1 + 2 * quantiles[:, 0], 10 + 10 * quantiles[:, 1]
+    truth = np.column_stack([length * load, load, length])
+    truth[(length > 2.8) | (load < 11)] = np.nan
+    assert (length > 2.8).any() and (load < 11).any()
+    with serve_models(Model("beam", beam, [2], outputs=[1, 2])) as url:
+        signal = Simulator(url, inputs, outputs=3, missing="skip")
+        np.testing.assert_allclose(signal.sample(quantiles), truth)
+        with pytest.raises(ValueError, match="Pass outputs=3"):
+            Simulator(url, inputs)
 
 
 def test_a_model_that_never_answers_is_given_up(impatient):

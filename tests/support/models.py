@@ -30,11 +30,11 @@ class Model(umbridge.Model):
 
 
 @contextmanager
-def serve_models(*models, middleware=None):
-    """Give the server's "umbridge+http://127.0.0.1:port"."""
+def serve_models(*models, middleware=None, slots=32):
+    """Give the server's "umbridge+http://127.0.0.1:port". It runs `slots` points at once."""
     # The package would listen on every interface, so its application is run here instead.
     with mock.patch.object(web, "run_app") as run_app:
-        umbridge.serve_models(list(models), max_workers=32)
+        umbridge.serve_models(list(models), max_workers=slots)
     app = run_app.call_args.args[0]
     if middleware is not None:
         app.middlewares.append(web.middleware(middleware))
