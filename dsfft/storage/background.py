@@ -15,12 +15,15 @@ class Background:
         self._limit = limit
         self._pending: deque[Future] = deque()
 
-    def submit(self, write: Callable[..., None], *arguments: Any) -> None:
+    def submit(self, write: Callable[..., None], *arguments: Any, last: bool = False) -> None:
+        """Start a write: at once or, if it must be `last`, after those that are under way."""
         self.wait(self._limit - 1)
         future: Future = Future()
+        earlier = list(self._pending) if last else []
 
         def run() -> None:
             try:
+                wait(earlier)
                 write(*arguments)
                 future.set_result(None)
             except BaseException as error:

@@ -1,7 +1,9 @@
 """A callable's code and the state that it has captured, as hashes that a store can hold."""
 
+import dis
 import functools
 import hashlib
+import importlib.util
 import io
 import logging
 import os
@@ -100,6 +102,20 @@ def _names(code: types.CodeType) -> list[str]:
     return sorted(set(code.co_names).union(*inner))
 
 
+def _imports_own_code(code: types.CodeType) -> bool:
+    """Whether a function imports, when it is called, a module that is not a library's."""
+    for step in dis.get_instructions(code):
+        if isinstance(step.argval, types.CodeType) and _imports_own_code(step.argval):
+            return True
+        if step.opname == "IMPORT_NAME":
+            top = step.argval.partition(".")[0]
+            spec = importlib.util.find_spec(top) if top else None
+            origin = getattr(spec, "origin", None) or ""
+            if top not in sys.stdlib_module_names and not origin.startswith(_libraries()):
+                return True
+    return False
+
+
 Marks = Iterator[tuple[str, str]]
 
 
@@ -163,6 +179,8 @@ class _Walk:
             yield path, CODE + digest(space["__name__"], code.co_qualname)
         else:
             yield path, CODE + digest(_code(code))
+            if _imports_own_code(code):
+                yield f"{path}.import", UNKNOWN
             names = _names(code)
             for name in filter(space.__contains__, names):
                 value = space[name]

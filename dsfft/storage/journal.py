@@ -4,12 +4,12 @@ import contextlib
 import dataclasses
 import math
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from dsfft.core.cost import Cost
-from dsfft.core.errors import StoreError
+from dsfft.core.errors import SignalError, StoreError
 from dsfft.core.expansion import Expansion
 from dsfft.core.goal import Goal
 from dsfft.core.report import Report
@@ -48,6 +48,7 @@ class Journal:
         self._local = isinstance(objects, Folder)
         self._samples, self._results = Background(_UPLOADS), Background()
         self._head: Head | None = None
+        self._verdict: Verdict | None = None
         self._run = secrets.token_hex(4)
         self._folder = ""
         self._replayed: tuple[int, list[Piece]] | None = None
@@ -62,16 +63,16 @@ class Journal:
         resume = self._resume
         resume.protect_source()
         self._head = head = read_own_head(self._objects)
-        verdict = None if overwrite else resume.judge(head)
-        if verdict is Verdict.SAME and self._recall():
+        self._verdict = None if overwrite else resume.judge(head)
+        if self._recall():
             yield
             return
         with claim(self._objects) as self._check_claim:
             self._head = read_own_head(self._objects)
-            if not overwrite and (self._head != head or verdict is None):
-                verdict = resume.judge(self._head)
+            if not overwrite and (self._head != head or self._verdict is None):
+                self._verdict = resume.judge(self._head)
             try:
-                self._begin(verdict, method)
+                self._begin(method)
                 yield
             finally:
                 self._samples.close(_FLUSH_SECONDS)
@@ -84,7 +85,7 @@ class Journal:
     def stored(self) -> Iterator[Sequence[Request]]:
         goal, spent = self._goal, Cost()
         for index, (folder, requests) in enumerate(self._log.plans()):
-            pieces = self._log.pieces(folder, requests)
+            pieces = self._log.pieces(folder, requests, self._resume.retries(self._verdict))
             if goal.max_samples or goal.max_bytes:
                 for request in requests:
                     spent = spent.plus(request.cost(self._signal))
@@ -109,7 +110,14 @@ class Journal:
 
         if missing := gaps(requests, pieces):
             self._require_room(count(missing))
-            self._runner.run(requests, missing, keep)
+            # Files that are damaged or list runs to be made again must not share an item.
+            self._log.merge(self._folder, always=True)
+            try:
+                self._runner.run(requests, missing, keep)
+            except SignalError:
+                self._log.merge(self._folder)
+                raise
+            self._log.merge(self._folder)
         return join(requests, pieces)
 
     def publish(self, expansion: Callable[[], Expansion], wait: bool) -> None:
@@ -126,20 +134,23 @@ class Journal:
             self._results.submit(self._write, result)
 
     def finish(self, expansion: Expansion) -> None:
+        if self._verdict is not None and not self._sampled:
+            self._resume.verify(self._run, self._runner, self._verdict)
         self._samples.wait()
         self._results.wait()
         self._write(expansion, finished=True)
 
     def _recall(self) -> bool:
-        assert self._head is not None
-        if self._resume.finished(self._head):
+        head, verdict = self._head, self._verdict
+        if head is not None and verdict is not None and self._resume.finished(head, verdict):
+            self._resume.verify(head.attributes["job"]["run"], self._runner, verdict)
             # A damaged result is made again from the log.
             with contextlib.suppress(StoreError):
-                self.result = read_result(self._objects, self._head)
+                self.result = read_result(self._objects, head)
         return self.result is not None
 
-    def _begin(self, verdict: Verdict | None, method: str) -> None:
-        head = self._head
+    def _begin(self, method: str) -> None:
+        head, verdict = self._head, self._verdict
         if head is not None and verdict is not None:
             job = head.attributes["job"]
             self._run, self._published = job["run"], True
@@ -147,7 +158,7 @@ class Journal:
             if verdict is Verdict.SAME:
                 self._resume.identity.record = job["signal"]
             else:
-                self._resume.verify(self._log, self._runner, verdict)
+                self._resume.verify(self._run, self._runner, verdict)
             self._recall()
             return
         self._log = Log(self._objects, self._run, self._put)
@@ -166,7 +177,8 @@ class Journal:
 
     def _keep(self, pieces: list[Piece]) -> None:
         if self._signal.medium in ("memory", "mapped"):
-            pieces = [piece for piece in pieces if piece[1].nbytes <= _COPIED_BYTES]
+            # A record is the reduction of far more entries.
+            pieces = [(s, v) for s, v in pieces if v.nbytes <= _COPIED_BYTES or v.dtype.names]
         if pieces:
             self._log.add_pieces(self._folder, pieces)
         if not self._sampled:
@@ -175,13 +187,13 @@ class Journal:
             if self._latest is not None and (changed or not self._published):
                 self._write(self._latest)
 
-    def _put(self, key: str, data: bytes) -> None:
+    def _put(self, files: Mapping[str, bytes], replaced: Sequence[str]) -> None:
         self._check_claim()
         if self._local:
             # At once: a function that holds the GIL would keep a thread from writing.
-            self._objects.put({key: data})
+            self._objects.replace(files, replaced)
         else:
-            self._samples.submit(self._objects.put, {key: data})
+            self._samples.submit(self._objects.replace, files, replaced, last=bool(replaced))
 
     def _write(self, expansion: Expansion, finished: bool = False) -> None:
         self._check_claim()

@@ -42,8 +42,8 @@ class Objects(ABC):
         """An object's bytes, or None if there is no such object."""
 
     @abstractmethod
-    def put(self, objects: Mapping[str, bytes]) -> None:
-        """Write objects, in any order."""
+    def put(self, objects: Mapping[str, bytes], durable: bool = False) -> None:
+        """Write objects, in any order. Those that are `durable` outlast a power cut."""
 
     @abstractmethod
     def delete(self, keys: Iterable[str]) -> None:
@@ -63,6 +63,11 @@ class Objects(ABC):
 
     def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
         return [self.get(key) for key in keys]
+
+    def replace(self, objects: Mapping[str, bytes], keys: Sequence[str]) -> None:
+        """Write objects, and only when they are safe remove the keys that they stand for."""
+        self.put(objects, durable=bool(keys))
+        self.delete(keys)
 
     def free_bytes(self) -> float:
         return float("inf")
@@ -97,7 +102,7 @@ class Folder(Objects):
             except (FileNotFoundError, NotADirectoryError):
                 return None
 
-    def put(self, objects: Mapping[str, bytes]) -> None:
+    def put(self, objects: Mapping[str, bytes], durable: bool = False) -> None:
         with self.failing_to("write to"):
             for key, data in objects.items():
                 draft = f"{self.path}/{SCRATCH}draft-{secrets.token_hex(8)}"
@@ -105,7 +110,7 @@ class Folder(Objects):
                     with open(draft, "xb") as file:
                         file.write(data)
                         # Any other object that a power cut damages is simply made again.
-                        if key == "zarr.json":
+                        if durable or key == "zarr.json":
                             _sync(file)
                     target = f"{self.path}/{key}"
                     try:
@@ -187,7 +192,7 @@ class ZarrObjects(Objects):
         found = self._for_each("read", lambda key: self._store.get(key, prototype), keys)
         return [None if data is None else data.to_bytes() for data in found]
 
-    def put(self, objects: Mapping[str, bytes]) -> None:
+    def put(self, objects: Mapping[str, bytes], durable: bool = False) -> None:
         from zarr.core.buffer import default_buffer_prototype
 
         wrap = default_buffer_prototype().buffer.from_bytes

@@ -4,16 +4,17 @@ The root `zarr.json` holds the report and, consolidated, the metadata of every a
 a new result never touch those of the last, so writing the root switches readers between them.
 """
 
+import contextlib
 import json
 import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dsfft.core.errors import ArgumentTypeError, StoreError
+from dsfft.core.errors import ArgumentTypeError, DsfftError, StoreError
 from dsfft.core.expansion import Expansion
 from dsfft.core.problem import Problem
 from dsfft.core.version import __version__
@@ -56,10 +57,7 @@ def save_spectrum(
     with claim(objects):
         head = read_own_head(objects)
         if head is not None and not head.blank and not overwrite:
-            raise StoreError(
-                f"The store {objects.name} already holds a result. Choose another store, or pass "
-                "overwrite=True (--overwrite) to replace it."
-            )
+            raise occupied(objects, "a result")
         written = write_result(objects, expansion, head)
         if head is not None:
             remove_replaced(objects, written, head)
@@ -83,6 +81,8 @@ def require_head(objects: Objects) -> Head:
     head = read_head(objects)
     if head is None or head.blank:
         raise StoreError(f"There is no dsfft result at {objects.name}. Check the path.")
+    if "catalog" in head.attributes:
+        raise StoreError(f"The store {objects.name} holds a catalogue. Open it with dsfft.load.")
     return head
 
 
@@ -96,7 +96,7 @@ def read_head(objects: Objects) -> Head | None:
     data = objects.get("zarr.json")
     if data is None:
         return None
-    try:
+    with reading(objects, "zarr.json"):
         root = json.loads(data)
         attributes = root.get("attributes") or {}
         if attributes.get("format") != "dsfft":
@@ -105,8 +105,6 @@ def read_head(objects: Objects) -> Head | None:
             name: json.loads(objects.get(f"{name}/zarr.json") or b"{}") for name in _TERMS
         }
         arrays = {name: node for name, node in arrays.items() if _NODE.fullmatch(name)}
-    except MALFORMED as error:
-        raise damaged(objects, f"zarr.json cannot be read: {error}") from error
     if (version := attributes.get("format_version")) not in range(1, LATEST_FORMAT + 1):
         raise StoreError(
             f"The store {objects.name} has format version {version!r}, and dsfft {__version__} "
@@ -129,13 +127,31 @@ def read_own_head(objects: Objects) -> Head | None:
     return head
 
 
+def occupied(objects: Objects, what: str) -> StoreError:
+    return StoreError(
+        f"The store {objects.name} already holds {what}. Choose another store, or pass "
+        "overwrite=True (--overwrite) to replace it."
+    )
+
+
+@contextlib.contextmanager
+def reading(objects: Objects, what: str) -> Iterator[None]:
+    """Report what malformed content raises as damage to the store."""
+    try:
+        yield
+    except DsfftError:
+        raise
+    except (*MALFORMED, ArithmeticError, EOFError, MemoryError, RuntimeError, zlib.error) as error:
+        raise damaged(objects, f"{what} cannot be read: {type(error).__name__}: {error}") from error
+
+
 def damaged(objects: Objects, cause: str) -> StoreError:
     return StoreError(f"The store {objects.name} is damaged or is not a dsfft result ({cause}).")
 
 
 def read_result(objects: Objects, head: Head) -> Expansion:
     attributes = head.attributes
-    try:
+    with reading(objects, "its result"):
         problem, report = read_problem(attributes["problem"]), read_report(attributes["report"])
         frequencies, coefficients = _read_terms(objects, head, problem)
         details = {}
@@ -144,8 +160,6 @@ def read_result(objects: Objects, head: Head) -> Expansion:
             details[name] = array.reshape(record["shape"])
         real, notes = bool(attributes["real"]), dict(attributes.get("notes", {}))
         return Expansion(frequencies, coefficients, report, problem, real, details, notes)
-    except (*MALFORMED, EOFError, MemoryError, RuntimeError, zlib.error) as error:
-        raise damaged(objects, f"{type(error).__name__}: {error}") from error
 
 
 def write_result(
@@ -190,6 +204,8 @@ def remove_replaced(objects: Objects, head: Head, last: Head) -> None:
     """Delete the chunks and samples of earlier results, and nothing that a user has added."""
     run = f"log/run-{head.attributes.get('job', {}).get('run')}/"
     old = [k for k in objects.keys("log") if k.startswith("log/run-") and not k.startswith(run)]
+    if "catalog" in last.attributes:
+        old += objects.keys("catalog")
     # Consolidated metadata may also list arrays that the user has added.
     ours = [name for name in last.arrays if name in last.attributes.get("nodes", ())]
     for name in {*head.arrays, *ours}:

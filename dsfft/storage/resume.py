@@ -2,19 +2,17 @@
 
 from typing import Any
 
-import numpy as np
-
 from dsfft.core.errors import StoreError
 from dsfft.core.goal import Goal
-from dsfft.execution.pieces import Piece, Runner, Span
-from dsfft.sampling.base import PointRequest
+from dsfft.execution.pieces import Runner
 from dsfft.signals.base import Signal
-from dsfft.storage.arrays import MALFORMED
+from dsfft.signals.computed import Computed
 from dsfft.storage.attributes import plain, plain_goal
-from dsfft.storage.identity import NOISY_PROBES, Identity, Verdict, reproduces, rms
+from dsfft.storage.identity import Identity, Verdict
 from dsfft.storage.log import Log
 from dsfft.storage.objects import Objects
-from dsfft.storage.result import Head, damaged
+from dsfft.storage.probes import objection
+from dsfft.storage.result import Head, occupied, reading
 
 _SHAPES = {"function": "bandwidth", "series": "the number of rows"}
 
@@ -25,6 +23,8 @@ class Resume:
     def __init__(self, objects: Objects, signal: Signal, goal: Goal, method: str) -> None:
         self._objects, self._signal, self._goal, self._method = objects, signal, goal, method
         self.identity = Identity(signal)
+        # The log whose values the signal has given again.
+        self._verified: str | None = None
 
     def record(self, run: str, finished: bool) -> dict[str, Any]:
         """The `job` attribute of the root."""
@@ -47,40 +47,47 @@ class Resume:
             return None
         job = head.attributes.get("job")
         if job is None:
-            raise self._refusal("a saved result, without the samples to resume from")
-        try:
-            if not str(job["run"]).isalnum():
+            saved = "a saved result, without the samples to resume from"
+            raise self._refusal("a catalogue" if "catalog" in head.attributes else saved)
+        with reading(self._objects, "its job record"):
+            if not job["run"].isalnum():
                 raise ValueError("the name of its log is not valid")
             # A job that failed at its first point must not block the corrected one.
-            idle = not job["finished"] and not head.attributes["report"]["samples"]
+            idle = not any((job["finished"], head.attributes["report"]["samples"]))
             if idle and not Log(self._objects, job["run"]).has_samples:
                 return None
             difference = self._difference(head.attributes["problem"], job)
             verdict = Verdict.DIFFERENT if difference else self.identity.compare(job["signal"])
-        except MALFORMED as error:
-            raise damaged(self._objects, f"its job record cannot be read: {error!r}") from error
         if verdict is Verdict.DIFFERENT:
             raise self._refusal(difference or self._other_signal())
         return verdict
 
-    def finished(self, head: Head) -> bool:
-        """Whether the stored result is the answer to this very goal."""
-        job = head.attributes["job"]
-        return bool(job["finished"]) and job["goal"] == plain_goal(self._goal)
+    def finished(self, head: Head, verdict: Verdict) -> bool:
+        """Whether the stored result is the answer to this very job, in the signal's own labels."""
+        job, problem = head.attributes["job"], plain(self._signal.problem)
+        labels = ("names", "spacing", "units")
+        return (
+            bool(job["finished"])
+            and job["goal"] == plain_goal(self._goal)
+            and all(head.attributes["problem"].get(name) == problem[name] for name in labels)
+            and not (self.retries(verdict) and head.attributes["report"].get("missing"))
+        )
 
-    def verify(self, log: Log, runner: Runner, verdict: Verdict) -> None:
-        """Settle a doubt about the function by evaluating a few stored points again."""
-        requests, spans, stored, scale = _probes(log)
+    def retries(self, verdict: Verdict | None) -> bool:
+        """Whether failed runs are made again: `f` may be repaired, or they may not be skipped."""
+        changed = verdict in (Verdict.CHANGED, Verdict.SUSPECT)
+        return isinstance(self._signal, Computed) and (changed or self._signal.missing == "raise")
 
-        def evaluate(count: int) -> np.ndarray:
-            pieces: list[Piece] = []
-            runner.run(requests, spans[:count], pieces.extend)
-            values = dict(pieces)
-            return np.concatenate([values[span] for span in spans[:count]])
-
-        problem, lenient = self._signal.problem, verdict is Verdict.UNSURE
-        if not spans or not reproduces(problem, stored, evaluate, scale, lenient):
-            raise self._refusal(f"{self._other_signal()}: this one does not give the stored values")
+    def verify(self, run: str, runner: Runner, verdict: Verdict) -> None:
+        """Take a few of a log's values again, and refuse the store unless they agree."""
+        # No hash covers all that a function reads. A local array's or a table's covers its data.
+        if run == self._verified or (
+            verdict is Verdict.SAME and not isinstance(self._signal, Computed)
+        ):
+            return
+        if reason := objection(self._signal.problem, Log(self._objects, run), runner, verdict):
+            raise self._refusal(f"{self._other_signal()}: {reason}")
+        self._verified = run
 
     def _difference(self, problem: dict[str, Any], job: dict[str, Any]) -> str:
         ours = self._signal.problem
@@ -102,15 +109,13 @@ class Resume:
         return ""
 
     def _other_signal(self) -> str:
-        if self._signal.problem.kind == "array":
-            return "the samples of another array, or of this one before it was changed or moved"
-        return "the samples of another function, or of this one before it was changed"
+        if isinstance(self._signal, Computed):
+            return "the samples of another function, or of this one before it was changed"
+        noun = "array" if self._signal.problem.kind == "array" else "table"
+        return f"the samples of another {noun}, or of this one before it was changed or moved"
 
     def _refusal(self, what: str) -> StoreError:
-        return StoreError(
-            f"The store {self._objects.name} already holds {what}. Choose another store, or pass "
-            "overwrite=True (--overwrite) to replace it."
-        )
+        return occupied(self._objects, what)
 
 
 def _parts(store: str) -> tuple[str, ...]:
@@ -122,27 +127,3 @@ def _brief(value: Any) -> str:
         value = value[0]
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:56]} ..."
-
-
-def _probes(log: Log) -> tuple[list[Any], list[Span], np.ndarray, float]:
-    """Requests, single points spread over them, their stored values, and the signal's RMS."""
-    requests: list[Any] = []
-    pieces: list[Piece] = []
-    for folder, plan in log.plans():
-        for (index, start, stop), values in log.pieces(folder, plan):
-            if isinstance(plan[index], PointRequest):
-                pieces.append((Span(len(requests) + index, start, stop), values))
-        requests += plan
-        if sum(len(values) for _, values in pieces) >= 16 * NOISY_PROBES:
-            break
-    if not pieces:
-        return [], [], np.zeros(0), 0.0
-    values = np.concatenate([values for _, values in pieces])
-    owners = np.concatenate([np.full(len(values), span.request) for span, values in pieces])
-    places = np.concatenate([np.arange(span.start, span.stop) for span, _ in pieces])
-    # The largest value comes first, or a function that is zero nearly everywhere would pass.
-    top = int(np.abs(values).argmax())
-    others = np.random.default_rng(0).permutation(len(values))[:NOISY_PROBES].tolist()
-    chosen = list(dict.fromkeys([top, *others]))[:NOISY_PROBES]
-    spans = [Span(int(owners[i]), int(places[i]), int(places[i]) + 1) for i in chosen]
-    return requests, spans, values[chosen], rms(values)

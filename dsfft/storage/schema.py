@@ -6,8 +6,10 @@ is added to a kind needs a default, which older logs then get.
 """
 
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dsfft.sampling.base import Request
 
@@ -16,15 +18,23 @@ class Kind(NamedTuple):
     """A class as "module:name", which is imported only when a log names it, and its fields.
 
     `fields` lists the stored names. One that the class calls otherwise is "stored=attribute".
+    `entries` takes from a request's rows the values that are the signal's own, by which a store
+    knows its signal again. The rest may differ with rounding.
     """
 
     location: str
     fields: str
+    entries: Callable[[Any, np.ndarray], np.ndarray] = lambda request, rows: rows
 
     @property
     def attributes(self) -> dict[str, str]:
         """The class's name for each stored field."""
         return {field.split("=")[0]: field.split("=")[-1] for field in self.fields.split()}
+
+
+def _box_entries(request: Any, rows: np.ndarray) -> np.ndarray:
+    """A box's row ends in 32 of its entries and then its bins, all as pairs of floats."""
+    return rows[:, -2 * (32 + len(request.bins)) :][:, : 2 * 32]
 
 
 KINDS = {
@@ -38,7 +48,9 @@ KINDS = {
     "entries": Kind("dsfft.sampling.entries:Entries", "shape positions"),
     "slab": Kind("dsfft.sampling.entries:Slab", "starts stops counted"),
     "boxes": Kind(
-        "dsfft.sampling.blocks:Blocks", "shape origins spread frequencies amplitudes bins peaks"
+        "dsfft.sampling.blocks:Blocks",
+        "shape origins spread frequencies amplitudes bins peaks",
+        _box_entries,
     ),
 }
 
@@ -54,6 +66,12 @@ def kind_of(request: Request) -> str:
 def stored_fields(request: Request) -> dict[str, Any]:
     attributes = KINDS[kind_of(request)].attributes
     return {name: getattr(request, attribute) for name, attribute in attributes.items()}
+
+
+def entries_in(request: Request, rows: np.ndarray) -> np.ndarray:
+    """The signal's own values in a request's rows. A record has them in its first field."""
+    entries = KINDS[kind_of(request)].entries(request, rows)
+    return entries[entries.dtype.names[0]] if entries.dtype.names else entries
 
 
 def build_request(name: str, fields: Mapping[str, Any]) -> Request:

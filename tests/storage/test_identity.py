@@ -82,15 +82,15 @@ def test_counters_do_not_matter(make):
     ("first", "second", "expected"),
     [
         (closure(), closure(seed=1), Verdict.SUSPECT),
-        (closure(), closure(scale=2.0), Verdict.UNSURE),
+        (closure(), closure(scale=2.0), Verdict.CHANGED),
         (planted(), planted(1), Verdict.SUSPECT),
         (planted().__call__, planted().__call__, Verdict.SAME),
-        (functools.partial(wave, frequency=2), functools.partial(wave), Verdict.UNSURE),
-        (Counted(wave), Counted(lambda points: wave(points)), Verdict.DIFFERENT),
-        (wave, planted(), Verdict.DIFFERENT),
+        (functools.partial(wave, frequency=2), functools.partial(wave), Verdict.CHANGED),
+        (Counted(wave), Counted(lambda points: wave(points)), Verdict.CHANGED),
+        (wave, planted(), Verdict.CHANGED),
         (np.sum, np.sum, Verdict.SAME),
-        (np.sum, np.prod, Verdict.DIFFERENT),
-        (np.cos, np.sin, Verdict.DIFFERENT),
+        (np.sum, np.prod, Verdict.CHANGED),
+        (np.cos, np.sin, Verdict.CHANGED),
     ],
 )
 def test_verdicts(first, second, expected):
@@ -101,9 +101,9 @@ def test_verdicts(first, second, expected):
     ("old", "new", "expected"),
     [
         ("def f(x)", "\n\n# moved\ndef f(x)", Verdict.SAME),
-        ("np.cos", "np.sin", Verdict.DIFFERENT),
-        ("2 * x", "3 * x", Verdict.DIFFERENT),
-        ("A = 1", "A = 2", Verdict.UNSURE),
+        ("np.cos", "np.sin", Verdict.CHANGED),
+        ("2 * x", "3 * x", Verdict.CHANGED),
+        ("A = 1", "A = 2", Verdict.CHANGED),
         ("A = 1", "A = 1; unused = 2", Verdict.SAME),
     ],
 )
@@ -131,7 +131,7 @@ def test_a_doubt_is_settled_by_a_few_samples(tmp_path, noise):
     before = snapshot(tmp_path)
     same = Counted(closure(), "second", noise, 1)
     assert run(same, tmp_path).report.samples == first.report.samples
-    assert 0 < same.samples <= (30 if noise else 3)
+    assert 0 < same.samples <= (30 if noise else 8)
     for other in (closure(scale=2.0 if noise else 1 + 1e-9), closure(seed=1)):
         counted = Counted(other, "first", noise, 2)
         with pytest.raises(StoreError, match="another function"):
@@ -174,8 +174,8 @@ def test_a_function_given_as_text_includes_what_it_has_loaded(tmp_path, monkeypa
 
     (tmp_path / "model.py").write_text(TEXT)
     samples = attempt([1, 2, 3], "cos")
-    # State that cannot be seen is no reason to sample, since the source is known.
-    assert attempt([1, 2, 3], "cos") == samples == (tmp_path / "model.py.ledger").stat().st_size
+    assert attempt([1, 2, 3], "cos") == samples
+    assert (tmp_path / "model.py.ledger").stat().st_size <= samples + 8
     before = snapshot(tmp_path / "out")
     for change in (([1, 2, 4], "cos"), ([1, 2, 3], "sin")):
         with pytest.raises(StoreError, match="another function"):

@@ -113,8 +113,13 @@ def snapshot(folder):
 
 
 def stored_samples(store):
-    """The number of values in a store's log, read with NumPy alone."""
-    return sum(len(v) for path in Path(store).rglob("values-*") for v in np.load(path).values())
+    """The number of distinct items in a store's log, read with NumPy alone."""
+    items = set()
+    for path in Path(store).rglob("values-*"):
+        with contextlib.suppress(FileNotFoundError), np.load(path) as file:  # a job may merge it
+            for request, start, stop in (map(int, name.split("-")) for name in file):
+                items.update((path.parent, request, item) for item in range(start, stop))
+    return len(items)
 
 
 def until(condition, seconds=90.0):
