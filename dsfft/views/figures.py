@@ -11,7 +11,7 @@ from dsfft.views import panels
 from dsfft.views.axes import axis_names, axis_units, extents, inverse, shorten
 from dsfft.views.panels import BLUE, GREY, PALE, VECTOR_MARKS, VERBATIM, nothing, span, whole_ticks
 from dsfft.views.sensitivity import sensitivity, supports, variance_shares
-from dsfft.views.waves import period_text
+from dsfft.views.waves import familiar, period_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,12 @@ _CUBE_AXES = 4
 def draw_modes(figure: "Figure", expansion: Expansion) -> None:
     """`expansion` has one output; see `views.outputs.pooled`."""
     problem, report = expansion.problem, expansion.report
-    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.3, 1])[:, 0]
+    # Peaks need a square, and the others a wide panel.
+    square = problem.dim == 2
+    if square:
+        above, below = figure.subfigures(1, 2, squeeze=False, width_ratios=[1.9, 1])[0]
+    else:
+        above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.3, 1])[:, 0]
     magnitudes = np.abs(expansion.coefficients)
     lower: list[Callable[[Axes], object]] = [lambda panel: panels.decay(panel, magnitudes, report)]
     if problem.dim == 1:
@@ -43,25 +48,31 @@ def draw_modes(figure: "Figure", expansion: Expansion) -> None:
         _pairs(grid, expansion, *_variance(bars, expansion))
     if panels.has_progress(report):
         lower.append(lambda panel: panels.progress(panel, report))
+    grid_shape = (len(lower), 1) if square else (1, len(lower))
     for place, draw in enumerate(lower):
-        draw(below.add_subplot(1, len(lower), place + 1))
+        draw(below.add_subplot(*grid_shape, place + 1))
 
 
 def _magnitudes(expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
-    """The modes that a logarithmic scale can show, as a mask, and their magnitudes."""
+    """The modes to draw, as a mask, and their magnitudes. The mean would dwarf the others."""
     magnitudes = np.abs(expansion.coefficients)
-    return magnitudes > 0, magnitudes[magnitudes > 0]
+    shown = (magnitudes > 0) & expansion.frequencies.any(axis=1)
+    return shown, magnitudes[shown]
 
 
-def _positions(expansion: Expansion, axis: int) -> tuple[np.ndarray, str]:
-    """The modes' frequencies along an axis, physical where possible, and a label for them."""
-    problem = expansion.problem
+def _positions(expansion: Expansion, axis: int) -> tuple[np.ndarray, str, float]:
+    """The modes' frequencies along an axis, a label for them, and the period at frequency 1.
+
+    They are physical where possible, in the unit that suits the strongest line.
+    """
+    problem, cycles = expansion.problem, expansion.frequencies[:, axis]
     name, length = shorten(axis_names(problem)[axis]), extents(problem)[axis]
     if math.isnan(length):
         unit = "cycles per period" if problem.continuous else "cycles per axis length"
-        return expansion.frequencies[:, axis], f"{name}: frequency ({unit})"
-    unit = inverse(shorten(axis_units(problem)[axis])) or "cycles per unit"
-    return expansion.frequencies[:, axis] / length, f"{name}: frequency ({unit})"
+        return cycles, f"{name}: frequency ({unit})", (problem.period or problem.shape)[axis]
+    strongest = cycles[np.argmax(cycles != 0)] or 1
+    size, unit = familiar(abs(length / strongest), shorten(axis_units(problem)[axis]))
+    return cycles * size / length, f"{name}: frequency ({inverse(unit) or 'cycles per unit'})", size
 
 
 def _lines(panel: "Axes", expansion: Expansion, axis: int) -> None:
@@ -71,16 +82,13 @@ def _lines(panel: "Axes", expansion: Expansion, axis: int) -> None:
     panel.set_title("Lines" if problem.dim == 1 else f"Lines along {name}", **VERBATIM)
     shown, magnitudes = _magnitudes(expansion)
     if not shown.any():
-        return nothing(panel, "no modes")
-    positions, label = _positions(expansion, axis)
+        return nothing(panel, "no waves")
+    positions, label, length = _positions(expansion, axis)
     if expansion.real:
         positions = np.abs(positions)
         if problem.dim == 1:
             panel.set_title("Lines (a real signal: negative frequencies mirror these)")
-    if math.isnan(extents(problem)[axis]):
-        length, unit = (problem.period or problem.shape)[axis], ""
-    else:
-        length, unit = 1, shorten(axis_units(problem)[axis], 12)
+    unit = "" if math.isnan(extents(problem)[axis]) else shorten(axis_units(problem)[axis], 16)
     panels.lines(panel, positions[shown], magnitudes, lambda f: period_text(length / f, unit))
     panel.set_ylabel("magnitude")
     panel.set_xlabel(label, **VERBATIM)
@@ -92,8 +100,8 @@ def _peaks(panel: "Axes", expansion: Expansion) -> None:
     panel.set_title("Peaks")
     shown, magnitudes = _magnitudes(expansion)
     if not shown.any():
-        return nothing(panel, "no modes")
-    (y, y_label), (x, x_label) = _positions(expansion, 0), _positions(expansion, 1)
+        return nothing(panel, "no waves")
+    (y, y_label, _), (x, x_label, _) = _positions(expansion, 0), _positions(expansion, 1)
     norm = LogNorm(*span(magnitudes, 1.2))
     # Reversed, so that the largest modes are drawn last, on top.
     marks = panel.scatter(

@@ -21,7 +21,7 @@ from dsfft.views.base import Columns, ExpansionView, data_frame
 from dsfft.views.outputs import OUTPUTS_SHOWN, by_output, outputs_left_out, pooled
 from dsfft.views.points import checked_points, grid_indices
 from dsfft.views.text import Facts, Listing, left_out
-from dsfft.views.waves import wave_columns
+from dsfft.views.waves import period_text, wave_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -178,7 +178,7 @@ def _scaled(frequency: float, unit: str) -> list[str]:
     """The cells for a physical frequency and its period."""
     if math.isnan(frequency):
         return ["", ""]
-    return [f"{frequency:.7g} {inverse(unit)}".strip(), f"{1 / abs(frequency):.7g} {unit}".strip()]
+    return [f"{frequency:.7g} {inverse(unit)}".strip(), period_text(1 / abs(frequency), unit, 7)]
 
 
 def _compact(frequency: np.ndarray, axes: np.ndarray, names: list[str]) -> str:

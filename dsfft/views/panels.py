@@ -18,10 +18,10 @@ VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 BLUE, PALE, RED, GREY = "#1f5fa8", "#a9c7e8", "#c8452c", "#666666"
 #: More marks than this are drawn as pixels, to keep vector files small.
 VECTOR_MARKS = 5000
-# The strongest lines get a label, unless it would cover a stronger line's.
+# The strongest lines get a label, where one covers no other line or label.
 _LABELS = 8
-# About a label's width and height, as shares of its panel's.
-_LABEL_SIZE = np.array([0.07, 0.07])
+# In points: a label's font size, its height over its line, and about the size of a character.
+_FONT, _LIFT, _LETTER = 8.5, 4, np.array([5.5, 10.0])
 
 
 def nothing(panel: "Axes", reason: str) -> None:
@@ -57,20 +57,26 @@ def label_periods(
 ) -> None:
     """Label the highest lines. Call it once the panel's scales and limits are set."""
     panel.autoscale_view()
-    on_panel = panel.transScale + panel.transLimits
-    taken: list[np.ndarray] = []
-    varying = np.flatnonzero(frequencies)
-    for line in varying[np.argsort(-heights[varying], kind="stable")][: 2 * _LABELS]:
-        point = frequencies[line], heights[line]
-        place = on_panel.transform(point)
-        if len(taken) < _LABELS and not any((abs(place - at) < _LABEL_SIZE).all() for at in taken):
-            taken.append(place)
-            style: dict[str, Any] = {
-                "xytext": (2, 4),
-                "textcoords": "offset points",
-                "fontsize": 8.5,
-            }
-            panel.annotate(period(abs(point[0])), point, **style, **VERBATIM)
+    extent = 72 * np.array(panel.bbox.size) / panel.figure.dpi
+    points = np.column_stack([frequencies, heights])
+    tips = (panel.transScale + panel.transLimits).transform(points) * extent
+    ranked = np.argsort(-heights, kind="stable")
+    # Several modes of a cube may share a frequency along one axis.
+    ranked = ranked[np.sort(np.unique(frequencies[ranked], return_index=True)[1])]
+    taken: list[tuple[np.ndarray, np.ndarray]] = []
+    for line in ranked[frequencies[ranked] != 0][: 3 * _LABELS]:
+        text = period(abs(frequencies[line]))
+        size = _LETTER * (len(text), 1)
+        for side, shift in (("left", 0), ("right", size[0])):
+            low = tips[line] + (-shift, _LIFT)
+            high = low + size
+            crosses = ((tips >= low - (1, 0)).all(axis=1) & (tips[:, 0] <= high[0] + 1)).any()
+            covers = any((low < end).all() and (start < high).all() for start, end in taken)
+            if len(taken) < _LABELS and not (crosses or covers or high[0] > extent[0]):
+                taken.append((low, high))
+                style: dict[str, Any] = {"textcoords": "offset points", "ha": side, **VERBATIM}
+                panel.annotate(text, tuple(points[line]), (0, _LIFT), fontsize=_FONT, **style)
+                break
 
 
 def decay(panel: "Axes", magnitudes: np.ndarray, report: Report | None = None) -> None:

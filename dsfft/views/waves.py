@@ -6,6 +6,8 @@ import numpy as np
 
 from dsfft.views.base import Columns
 
+_TIME_UNITS = {"yr": 365.25 * 86400, "d": 86400.0, "h": 3600.0, "min": 60.0}
+
 
 def wave_columns(
     frequencies: np.ndarray, coefficients: np.ndarray, real: bool, suffixes: Sequence[str] = ("",)
@@ -31,6 +33,21 @@ def wave_columns(
     return columns
 
 
-def period_text(period: float, unit: str) -> str:
+def familiar(period: float, unit: str) -> tuple[float, str]:
+    """The unit in which people would give a period, and its size in `unit`.
+
+    Dates are read as seconds, and nobody says that a tide returns after 44,714 s.
+    """
+    if unit == "s":
+        for name, size in _TIME_UNITS.items():
+            if period >= 2 * size:
+                return size, name
+    return 1.0, "deg" if unit.startswith("degree") else unit
+
+
+def period_text(period: float, unit: str, digits: int = 4) -> str:
     """A period for a label, such as "12.42 h"."""
-    return f"{period:,.0f} {unit}".strip() if period >= 1000 else f"{period:.4g} {unit}".strip()
+    size, unit = familiar(period, unit)
+    period /= size
+    whole = 10 ** (digits - 1) <= period < 1e9
+    return f"{period:{',.0f' if whole else f'.{digits}g'}} {unit}".strip()

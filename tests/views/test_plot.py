@@ -65,3 +65,20 @@ def test_names_are_not_mathtext(dim):
     drawn = panels(awkward_spectrum([name, f"{name}2", AWKWARD_NAMES[1]][:dim]))
     labels = [text for p in drawn.values() for text in (p.xaxis.label, *p.get_xticklabels())]
     assert any(name in text.get_text() for text in labels)
+
+
+def test_a_cube_has_lines_along_each_axis_with_familiar_periods():
+    axes = {"names": ("time", "y", "x"), "spacing": (3600, None, 2), "units": ("s", "", "km")}
+    modes = [[0, 0, 0], [10, 0, 1], [10, 1, 0], [2, 0, 0]]
+    report = {"history": spectrum_of([], [], (8,)).report.history[:1]}
+    drawn = panels(spectrum_of(modes, [280, 9, 3, 1], (240, 8, 8), report=report, **axes))
+    assert [text.get_text() for text in drawn["Lines along time"].texts] == ["24 h", "5 d"]
+    assert [text.get_text() for text in drawn["Lines along x"].texts] == ["16 km"]
+    assert drawn["Lines along time"].get_ylim()[1] < 280
+    assert "Progress by round" not in drawn
+
+
+@pytest.mark.parametrize(("units", "aspect"), [(("m", "m"), 1), (("h", "m"), "auto")])
+def test_peaks_have_equal_steps_if_the_axes_share_a_unit(units, aspect):
+    drawn = panels(spectrum_of([[1, 20], [-3, 0]], [2, 1], (8, 64), spacing=(1, 1), units=units))
+    assert drawn["Peaks"].get_aspect() == aspect
