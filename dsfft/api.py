@@ -40,28 +40,27 @@ def transform(
     axes: int | str | Sequence[int | str] | None = None,
     blind_spot: float = 0.05,
 ) -> Spectrum:
-    """Find the largest Fourier modes of a signal, from as few samples as it takes.
+    """Find the largest modes of a signal, from as few samples as it takes.
 
     Args:
-        signal: a `Function`, a `GridFunction`, an array (NumPy, Zarr, Dask, xarray, h5py), or the
-            path or URL of one.
-        k: at most this many modes, the largest. Without it, all modes above the noise.
-        method: "auto"; "phaseshift" or a `PhaseShift` for functions; "dense" for arrays.
-        tol: stop once the relative residual is this small.
+        signal: a `Function`, `GridFunction`, `Model` or `Table`; an array, as for `open_array`; or
+            the path or URL of an array or a table.
+        k: at most this many modes, the largest. Without it, all above the noise.
+        method: "auto"; "regression" for functions and grids; "phaseshift" or a `PhaseShift` for
+            functions; "dense" for arrays and grids.
+        tol: stop at this RMS error, relative to the signal's standard deviation.
         noise: the standard deviation of one sample's error. It is estimated when not given.
-        max_samples: a hard cap on points evaluated or entries used, checks included. For
-            functions the default is 2^20 + 4·(dim + 8)·max(k, 2048).
+        max_samples: a hard cap on points evaluated or entries used, validation included.
         max_bytes: a hard cap on the uncompressed bytes read from a stored array.
         off_grid: for arrays, return each line once, at its fractional frequency.
         seed: the same seed samples the same points, on any number of workers.
-        workers: start this many local Dask processes.
+        workers: start this many local Dask processes. 0 runs in the calling thread.
         client: a Dask client or a scheduler's address. With neither this nor `workers`, the job
             runs on the active client if there is one, else in the calling thread.
-        store: a Zarr path or URL that receives the samples and, each round, the result. The same
-            call on the same store resumes.
-        overwrite: replace a store that holds another job.
-        progress: True shows a progress bar. A callable gets (round, modes, samples, residual), as
-            a named tuple, after each round.
+        store: a Zarr path or URL for the samples and the result. The same call resumes.
+        overwrite: replace a store that holds another job. No other folder is ever replaced.
+        progress: True for a bar, or a callable that gets the named tuple (round, modes, samples,
+            residual) after each round.
         variable: the array to take from a file or dataset that holds several.
         storage_options: fsspec options for the URLs in `signal` and `store`.
         task_timeout: the seconds after which a Dask task counts as hung and is tried again.
@@ -71,8 +70,8 @@ def transform(
             95% confidence. 0 reads them all.
 
     Returns:
-        The modes, and a `report` whose `status` says how far to trust them. An "incomplete" one
-        comes with a warning that says what to change.
+        A `Spectrum`, or a `Catalog` for a table with `by`. An "incomplete" result comes with a
+        `UserWarning`, as does any doubt in `report.warning`.
     """
     goal = Goal(k, tol, noise, max_samples, max_bytes, off_grid, seed, blind_spot=blind_spot)
     if not isinstance(signal, Signal):

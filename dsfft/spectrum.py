@@ -23,12 +23,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The modes of a signal, largest first.
+    """The modes of a signal, largest first. `len` counts them.
 
     Attributes:
-        frequencies: (modes, dim) int64, or float64 with `off_grid=True`.
-        coefficients: (modes,) complex128.
-        report: the status, error and cost of the job.
+        frequencies: (modes, dim) int64 cycles per period or axis length, or a model's degrees.
+            They are floats off the grid, and in cycles per unit of `x` for a table's series.
+        coefficients: (modes,) complex128, or (modes, outputs). With `axes` they are (modes, *the
+            other axes), and lazy if large; `numpy.asarray` reads them.
+        report: a `Report`.
     """
 
     frequencies: np.ndarray
@@ -61,11 +63,9 @@ class Spectrum:
         return as_html(self._view)
 
     def __call__(self, points: Any) -> np.ndarray:
-        """The recovered signal at (n, dim) points, given as the signal takes them.
+        """The fit at (..., dim) points, given as the signal takes them; for one axis, at a list.
 
-        Points are coordinates for a `Function`, and indices for a grid or an array. Any shape
-        (..., dim) gives values of shape (...), and with one axis (n,) is taken as n points. The
-        values are real if the signal is.
+        The values are (...) or (..., outputs), and real if the signal is.
         """
         return self._view.evaluate(points)
 
@@ -78,18 +78,18 @@ class Spectrum:
         save_spectrum(self._expansion, store, overwrite=overwrite, storage_options=storage_options)
 
     def plot(self) -> "Figure":
-        """Draw the decay of the coefficients, where the modes lie, and the job's progress.
-
-        Returns a pyplot figure. Needs the `plot` extra.
-        """
+        """A pyplot figure of the result."""
         return plot(self._view)
 
     def sensitivity(self, groups: Any = None) -> "Sensitivity":
-        """Sobol' indices of the recovered signal: `first_order`, `total` and `pairwise`."""
+        """A `Sensitivity` for the axes, or for `groups`: a list, or dict, of lists of axes."""
         return self._view.sensitivity(groups)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row per term or, for one axis, a row per wave."""
+        """A row per term or, for one axis, per wave: frequency, period, amplitude and phase.
+
+        A real wave's amplitude is twice its coefficients' magnitude.
+        """
         return self._view.to_pandas()
 
     def to_xarray(self) -> Any:
@@ -97,16 +97,9 @@ class Spectrum:
         return self._view.to_xarray()
 
     def to_dense(self, *, max_bytes: int = 2 * 10**9) -> np.ndarray:
-        """The coefficients in the layout of `numpy.fft.fftn(x, norm="forward")`, zero elsewhere.
-
-        An array larger than `max_bytes` is refused.
-        """
+        """Whole frequencies in the layout of `numpy.fft.fftn(x, norm="forward")`, if that fits."""
         return self._view.to_dense(max_bytes)
 
     def to_dask(self, chunks: Any = "auto") -> Any:
-        """The recovered signal as a lazy Dask array, to subtract from an array of any size.
-
-        `chunks` is as in `dask.array`. A `Function` is given on the grid of `bandwidth` points per
-        period along each axis.
-        """
+        """The fit as a lazy Dask array. A `Function` has `bandwidth` points per period."""
         return self._view.to_dask(chunks)

@@ -3,29 +3,13 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
+from typer.main import get_command
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-FENCE = re.compile(r"^( *)```([^\n]*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
-
-
-def examples(page):
-    """A page's ```python blocks as one script, each statement on the line it has in the page."""
-    text = page.read_text(encoding="utf-8")
-    lines = []
-    for block in FENCE.finditer(text):
-        if block[2].strip() == "python":
-            lines += [""] * (text.count("\n", 0, block.start(3)) - len(lines))
-            lines += [line.removeprefix(block[1]) for line in block[3].splitlines()]
-    return "\n".join(lines)
-
-
-def prose(page):
-    return FENCE.sub("", page.read_text(encoding="utf-8"))
+from dsfft.cli import _app
+from tests.support.pages import PAGES, ROOT, example_command, examples, pictures, prose
 
 
 def anchors(page):
@@ -41,15 +25,25 @@ def name(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
 def test_examples_run(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text(examples(page), encoding="utf-8")
-    # As if typed into an interpreter, where examples need no __main__ guard.
-    run = f"exec(compile(open('page.py', encoding='utf-8').read(), {str(page)!r}, 'exec'))"
-    done = subprocess.run(
-        [sys.executable, "-c", run], cwd=tmp_path, capture_output=True, text=True, timeout=300
-    )
+    command = [sys.executable, *example_command(page, tmp_path)]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert "IncompleteWarning" not in done.stderr
+    if page.parent.name == "tutorials":
+        assert [path.name for path in tmp_path.glob("*.png")] == pictures(page)
+
+
+@pytest.mark.slow
+def test_the_api_page_follows_the_docstrings():
+    subprocess.run([sys.executable, ROOT / "scripts" / "api-page", "--check"], check=True)
+
+
+def test_every_option_of_the_command_is_documented():
+    page = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
+    for command in get_command(_app).commands.values():
+        for option in command.params:
+            flags = [flag for flag in option.opts + option.secondary_opts if flag[0] == "-"]
+            assert not flags or any(re.search(rf"`{flag}\b", page) for flag in flags), flags
 
 
 @pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("deploy/**/*.md"))], ids=name)

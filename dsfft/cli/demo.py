@@ -44,7 +44,7 @@ def demo(
         )
         signal = Function(Planted(frequencies, coefficients), _DIM, _BANDWIDTH)
         # Only the demo's own store is replaced: one that the user names may hold their work.
-        watched(signal, Goal(), "auto", workers=workers or None, store=store, overwrite=not out)
+        watched(signal, Goal(), "auto", workers=workers, store=store, overwrite=not out)
 
         spectrum = load(store)
         found = dict(

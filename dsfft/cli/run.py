@@ -99,7 +99,7 @@ def run(
             goal,
             method,
             progress=progress,
-            workers=workers or None,
+            workers=workers,
             client=scheduler,
             store=out,
             overwrite=overwrite,

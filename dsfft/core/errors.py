@@ -5,7 +5,11 @@ from types import ModuleType
 
 
 class DsfftError(Exception):
-    """The base of every error that dsfft raises."""
+    """The base of every error that dsfft raises.
+
+    One for a bad argument is also a `ValueError` or a `TypeError`, and one for a missing extra an
+    `ImportError`.
+    """
 
 
 class ArgumentError(DsfftError, ValueError):

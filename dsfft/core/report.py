@@ -18,26 +18,24 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """
+    """How far to trust a result, and what it cost.
+
     Attributes:
-        status: "exact", "approximate" or "incomplete".
-        residual: relative RMS error on fresh points; NaN if the job ended before any check.
-        samples: points evaluated or entries used, checks included.
-        rounds: rounds of sampling.
-        method: the method that ran.
-        noise: standard deviation of one sample's error, given or estimated.
-        standard_error: standard error of one coefficient.
-        missing: sampled entries that were gaps, and so left out of the fit.
-        chunks_read, chunks_total: chunks fetched, and chunks in the stored array (else 0).
-        bytes_read, bytes_total: the same in uncompressed bytes.
-        seconds: wall time of the call that made the result.
+        status: "exact" to the signal's rounding; "approximate" if `k`, `tol` or the noise was
+            reached; "incomplete" if the budget ran out, progress stalled or the job has not ended.
+        unexplained: the share of the variance about the mean that the fit leaves, 1 − R²; NaN if
+            unknown. With several outputs, the mean of their shares.
+        residual: the RMS error over the signal's RMS, mean included; NaN before any validation.
         message: why the job stopped and, if it is incomplete, what to change.
         warning: a doubt about the signal that holds whatever the status, or "".
-        history: the state after each round.
-        unexplained: the share of the variance about the mean that the fit leaves, 1 − R², on
-            fresh points; NaN if unknown. With several outputs, the mean of their shares.
         blind_spot: the largest share of a stored array's chunks that could differ unseen, at 95%
-            confidence; 0 if every chunk was read, and NaN for a signal that has no chunks.
+            confidence; NaN for a signal that has no chunks.
+        samples, rounds, seconds: points evaluated or entries used, rounds of them, and wall time.
+        method: the method that ran.
+        noise, standard_error: the standard deviation of one sample's error, and one coefficient's.
+        missing: gaps or failed runs that were left out of the fit.
+        chunks_read, chunks_total, bytes_read, bytes_total: of a stored array, uncompressed.
+        history: (round, modes, samples, residual) after each round.
     """
 
     status: Status
@@ -68,7 +66,7 @@ class Report:
 
     @property
     def share_read(self) -> float:
-        """The fraction of a stored array's bytes that was read; 0 for other signals."""
+        """The share of a stored array's bytes that was read, or 0."""
         return self.bytes_read / self.bytes_total if self.bytes_total else 0.0
 
 
