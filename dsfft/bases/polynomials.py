@@ -14,7 +14,7 @@ _BLOCK_ENTRIES = 2**21
 def products(inputs: Sequence[str], degrees: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The (terms, n) values of the terms with (terms, dim) degrees, at points in their units."""
     values = np.ones((len(degrees), len(points)))
-    for axis in np.flatnonzero(degrees.any(axis=0)):
+    for axis in np.flatnonzero(degrees.any(axis=0)).tolist():
         rows = np.flatnonzero(along := degrees[:, axis])
         factors = marginal(inputs[axis]).polynomials(points[:, axis], int(along.max()))
         values[rows] *= factors[along[rows]]

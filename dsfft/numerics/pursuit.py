@@ -16,7 +16,6 @@ from dsfft.numerics.detection import FALSE_ALARM, threshold
 from dsfft.numerics.least_squares import Fit, LinearMap, energy, least_squares
 
 _STAGES = 100
-_FIRST_BATCH = 8
 # A stage that lowers the residual's power by less than this share, and hardly adds to the terms,
 # is the last: the exchanges that follow it gain ever less.
 _PROGRESS = 0.02
@@ -46,6 +45,7 @@ class Criterion(NamedTuple):
         noise: the variance per sample that each term must stand out from, (terms, outputs) or
             broadcast to that, and the degrees of freedom that measured it. The default is the
             residual's mean square.
+        batch: the fewest terms that a stage offers.
     """
 
     false_alarm: float = FALSE_ALARM
@@ -53,6 +53,7 @@ class Criterion(NamedTuple):
     floor: np.ndarray | float = 0.0
     freedom: tuple[int, int] | None = None
     noise: Callable[[Fit], tuple[np.ndarray | float, float]] | None = None
+    batch: int = 8
 
 
 #: Fits terms to values from a guess. One that moves the terms, as Gauss-Newton does, returns them.
@@ -82,7 +83,7 @@ def pursue(
         if (power <= least).all() or (enough is not None and enough(fit)):
             break
         # Half of the spare samples stay spare, to judge the batch by.
-        count = min(max(_FIRST_BATCH, size // 2), int(_spare(fit, criterion) // 4))
+        count = min(max(criterion.batch, size // 2), int(_spare(fit, criterion) // 4))
         if count < 1 or not len(new := operator.propose(fit, count)):
             break
         guess = np.pad(fit.coefficients, [(0, len(new)), (0, 0)])

@@ -202,7 +202,8 @@ def _variable(distribution: Any, name: str = "") -> Spec:
 
 def _tabulate(distribution: Any) -> Spec:
     """A distribution that has no name in scipy.stats, such as a histogram or a mixture."""
-    if hasattr(distribution, "pmf") and (found := _levels(distribution)):
+    stepped = np.ptp(distribution.ppf(np.array([0.4321, 0.43210001]))) == 0
+    if stepped and hasattr(distribution, "pmf") and (found := levels(distribution)):
         return {"values": found[0].tolist(), "probabilities": (found[1] / found[1].sum()).tolist()}
     quantiles = at_scores(distribution, SCORES)
     known = np.isfinite(quantiles)
@@ -210,13 +211,6 @@ def _tabulate(distribution: Any) -> Spec:
         raise ArgumentError("has no finite, distinct quantiles. Check its parameters.")
     quantiles = np.maximum.accumulate(np.interp(SCORES, SCORES[known], quantiles[known]))
     return {"quantiles": quantiles.tolist()} | _variable(distribution)
-
-
-def _levels(distribution: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    try:
-        return levels(distribution)
-    except AttributeError:  # a frozen continuous distribution has a `pmf` that cannot be called
-        return None
 
 
 class _Classic:

@@ -49,7 +49,7 @@ class Rounds:
 
         index = 0
         for requests in sampler.stored():
-            if all(map(self.search.accepts, requests)):
+            if requests and all(map(self.search.accepts, requests)):
                 play(index, requests, self._cost(requests))
             index += 1
         # A generator per round makes a resumed job draw what an unbroken one would.
