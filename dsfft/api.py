@@ -11,7 +11,7 @@ from dsfft.core.errors import ArgumentError, ArgumentTypeError, IncompleteWarnin
 from dsfft.core.goal import Goal
 from dsfft.core.report import Progress
 from dsfft.job import run_job
-from dsfft.signals.array import open_array
+from dsfft.signals.array import ArraySignal, open_array
 from dsfft.signals.base import Signal
 from dsfft.solvers.choice import choose_search
 from dsfft.solvers.phaseshift.options import PhaseShift
@@ -129,6 +129,8 @@ def along(signal: Signal, goal: Goal, axes: Any) -> tuple[Signal, Goal]:
                 f"axes picks axes of an array, and this is a {signal.problem.kind}. Leave it out."
             )
         goal = replace(goal, axes=signal.problem.find_axes(axes))
+    if isinstance(signal, ArraySignal):
+        signal = signal.along(goal.axes)
     return signal, goal
 
 

@@ -1,115 +1,139 @@
-"""From an axis's coordinate to its spacing and unit."""
+"""From an axis's coordinate to its spacing, its unit and the rows that it lacks."""
 
 import re
-from collections.abc import Callable
-from datetime import timedelta
-from typing import Any
+from collections.abc import Mapping
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsfft.core.errors import SignalError
-from dsfft.signals.files.source import Axis
+from dsfft.core.memory import require_memory
+from dsfft.signals.files.memory import MemorySource
+from dsfft.signals.files.source import Source
+from dsfft.signals.files.times import DAY, UNITS, YEAR, as_counts, is_time, time_unit
 
 # A coordinate may stray from the even grid by this share of a step, besides the rounding of its
-# type. That moves the phase of the highest frequency by 0.03 radians.
-STRAY = 0.01
+# type. Gaussian latitudes stray by up to (j - 3π/4)/π = 0.0155, with j the first zero of J0.
+STRAY = 0.02
+# Calendar months, quarters and years count as even. Their starts are within this of a line.
+CALENDAR_STEPS, CALENDAR_STRAY = (YEAR / 12, YEAR / 4, YEAR), 4 * DAY
 # A longer coordinate is checked on a few stretches. A skipped step shifts all that follows it, so
 # it shows in those too.
 CHECKED_WHOLE = 2**20
 STRETCHES, STRETCH = 5, 2**10
-
-_SECONDS = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "s": 1.0}
-# The spellings of UDUNITS, with the unit to report and how many of it they are.
-_TIME_UNITS = {
-    spelling: (unit, factor)
-    for spellings, unit, factor in [
-        ("d day days", "days", 1.0),
-        ("h hr hrs hour hours", "hours", 1.0),
-        ("min mins minute minutes", "minutes", 1.0),
-        ("s sec secs second seconds", "s", 1.0),
-        ("ms msec millisecond milliseconds", "s", 1e-3),
-        ("us usec microsecond microseconds", "s", 1e-6),
-        ("ns nsec nanosecond nanoseconds", "s", 1e-9),
-    ]
-    for spelling in spellings.split()
-}
-# Calendar months and years, in days: uneven, yet a regular sampling.
-_CALENDAR_STEPS = ((28, 31), (89, 92), (365, 366))
+# The share of an even grid that the rows must fill for the rest to be gaps. A series that fills
+# less is better fitted as a table; a cube has no such choice, and may hold one month a year.
+# Levels and members are often round numbers that were never meant to be even.
+FILLED = {"series": 1 / 3, "time": 1 / 16, "level": 0.9, "other": 1 / 2}
+_LEVELS = re.compile(
+    r"lev|depth|height|^alt|^pres|isobar|^z(_|$)|member|^ens|number|realization|station|(^|_)id$",
+    re.IGNORECASE,
+)
 
 
-def unnamed(axis: int) -> Axis:
-    return Axis(f"axis_{axis}")
+class Axis(NamedTuple):
+    """What a coordinate says of its axis.
+
+    Attributes:
+        spacing: negative where the coordinate descends, and None if unknown or uneven.
+        slots: where rows are missing, the place of each row on the even grid.
+        fault: how the coordinate is uneven, if it is.
+    """
+
+    spacing: float | None = None
+    unit: str = ""
+    slots: np.ndarray | None = None
+    fault: str = ""
+    is_time: bool = False
 
 
-def measure_axis(
-    name: str,
-    length: int,
-    read: Callable[[slice], np.ndarray],
-    unit: str,
-    where: str,
-    epsilon: float = 0.0,
-) -> Axis:
-    """The axis whose coordinate `read` gives. `epsilon` is the relative spacing of its values."""
-    index, values = _stretches(length, read)
-    factor = 1.0
-    if since := re.match(r"(\w+)\s+since\s", unit, re.IGNORECASE):
-        unit, factor = _TIME_UNITS.get(since[1].lower(), (since[1], 1.0))
+def held(values: Any, dims: tuple[str, ...], attributes: Mapping[str, Any]) -> Source:
+    """A coordinate in memory."""
+    source = MemorySource(np.asarray(values))
+    source.dims, source.attributes = dims, attributes
+    return source
+
+
+def standard(name: str, coordinate: Source) -> Source:
+    """A coordinate as numbers or as text. Unless it is long, it is read now."""
+    if coordinate.dtype.kind in "iuf" and prod(coordinate.shape) > CHECKED_WHOLE:
+        return coordinate
+    values, attributes = as_counts(name, coordinate.values(), coordinate.attributes)
+    if values.dtype.kind not in "biuf":
+        words = [
+            v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.flat
+        ]
+        values = np.reshape(words, values.shape)
+    return held(values.astype(values.dtype.newbyteorder("=")), coordinate.dims, attributes)
+
+
+def measure(source: Source, name: str) -> Axis:
+    """The axis of this name."""
+    if name in source.steps:
+        return Axis(*source.steps[name])
+    coordinate = source.scale(name)
+    if coordinate is None or coordinate.dtype.kind not in "iuf":
+        return Axis()
+    (length,), attributes = coordinate.shape, coordinate.attributes
+    unit, factor = time_unit(attributes)
+    axis = Axis(None, unit, is_time=is_time(name, attributes))
     if length < 2:
-        return Axis(name, None, unit)
-    seconds = _seconds(values)
-    if seconds is not None:
-        unit = _TIME_UNITS.get(unit, ("", 1.0))[0] or _plain_unit(seconds[-1] / (length - 1))
-        offsets, rounding, factor = seconds / _SECONDS[unit], 0.0, 1.0
-    elif values.dtype.kind in "iu":
+        return axis
+    if length > CHECKED_WHOLE:
+        starts = [(length - STRETCH) * i // (STRETCHES - 1) for i in range(STRETCHES)]
+        parts = [coordinate.values((slice(start, start + STRETCH),)) for start in starts]
+        offsets, rounding = _offsets(np.concatenate(parts), unit)
+        index = np.add.outer(starts, np.arange(STRETCH)).ravel()
+        if step := _step(offsets, index, rounding):
+            return axis._replace(spacing=step * factor)
+        require_memory(48 * length, f"The uneven coordinate {name!r}", "Select a part of it.")
+    offsets, rounding = _offsets(coordinate.values(), unit)
+    if step := _step(offsets, np.arange(length), rounding):
+        return axis._replace(spacing=step * factor)
+    steps = np.diff(offsets)
+    if not np.isfinite(steps).all():
+        return axis._replace(fault="some of its values are missing")
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return axis._replace(fault="its values repeat, or are out of order")
+    if axis.is_time:
+        kind = "series" if prod(source.shape) == length else "time"
+        # A time of unknown unit may count days, or years.
+        ticks = [UNITS[unit.lower()][1] * factor] if unit.lower() in UNITS else [DAY, YEAR]
+    else:
+        vertical = attributes.get("axis") == "Z" or "positive" in attributes or unit.endswith("Pa")
+        kind, ticks = "level" if vertical or _LEVELS.search(name) else "other", []
+    sizes = abs(steps)
+    shortest = sizes[sizes < 1.5 * sizes.min()].mean()
+    grids = [(shortest, rounding)] + [
+        (step / tick, CALENDAR_STRAY / tick)
+        for tick in ticks
+        for step in CALENDAR_STEPS
+        if abs(shortest * tick - step) <= CALENDAR_STRAY
+    ]
+    for size, slack in grids:
+        slots = np.concatenate([[0], np.cumsum(np.maximum(1, np.rint(sizes / size)))])
+        if length >= FILLED[kind] * (slots[-1] + 1) and (step := _step(offsets, slots, slack)):
+            lacking = slots.astype(np.int64) if slots[-1] >= length else None
+            return axis._replace(spacing=step * factor, slots=lacking)
+    low, high = steps.min() * factor, steps.max() * factor
+    return axis._replace(fault=f"its steps run from {low:.6g} to {high:.6g} {unit}".strip())
+
+
+def _offsets(values: np.ndarray, unit: str) -> tuple[np.ndarray, float]:
+    """The values less the first, and how far rounding may have moved them."""
+    if values.dtype.kind in "iu":
         wide = values.astype(np.int64)  # subtracted as integers, which float64 may not hold
         offsets, rounding = (wide - wide[0]).astype(float), 0.0
-    elif values.dtype.kind == "f":
-        offsets = values.astype(float) - float(values[0])
-        rounding = 2 * max(epsilon, float(np.finfo(values.dtype).eps)) * float(abs(values).max())
     else:
-        return Axis(name)  # labels, such as the names of stations
-    step = offsets[-1] / (length - 1)
-    steps = np.diff(offsets)[np.diff(index) == 1]
-    even = step != 0 and abs(offsets - index * step).max() <= STRAY * abs(step) + rounding
-    if not even and (since or seconds is not None) and unit in _SECONDS:
-        days = steps * np.sign(step) * factor * _SECONDS[unit] / _SECONDS["days"]
-        even = any(low <= days.min() and days.max() <= high for low, high in _CALENDAR_STEPS)
-    if not even:
-        found = "some of its values are missing"
-        if np.isfinite(steps).all():
-            found = f"its steps run from {steps.min() * factor:.6g} to {steps.max() * factor:.6g}"
-            found += f" {unit}" * bool(unit)
-        raise SignalError(
-            f"The coordinate {name!r} of {where} is unevenly spaced: {found}. A Fourier transform "
-            "needs an even grid. Put the data on one, with NaN where nothing was measured "
-            f"(xarray's reindex), or drop the coordinate to work by index: .drop_vars({name!r})."
-        )
-    return Axis(name, float(step * factor), unit)
+        offsets = values.astype(float) - float(values[0])
+        rounding = 2 * float(np.finfo(values.dtype).eps) * float(abs(values).max())
+    if re.fullmatch(r"degrees?_?e(ast)?", unit, re.IGNORECASE):
+        offsets = np.unwrap(offsets, period=360)
+    return offsets, rounding
 
 
-def _stretches(length: int, read: Callable[[slice], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    if length <= CHECKED_WHOLE:
-        return np.arange(length), read(slice(0, length))
-    starts = [(length - STRETCH) * i // (STRETCHES - 1) for i in range(STRETCHES)]
-    index = np.add.outer(starts, np.arange(STRETCH)).ravel()
-    return index, np.concatenate([read(slice(start, start + STRETCH)) for start in starts])
-
-
-def _seconds(values: np.ndarray) -> np.ndarray | None:
-    """Seconds since the first value, if the values are times."""
-    if values.dtype.kind in "mM":
-        if np.datetime_data(values.dtype)[0] in "YM":
-            values = values.astype(f"{values.dtype.kind}8[s]")
-        return (values - values[0]) / np.timedelta64(1, "s")
-    if values.dtype.kind == "O":
-        try:
-            spans: Any = [value - values[0] for value in values]  # cftime, datetime
-        except TypeError:
-            return None
-        if isinstance(spans[0], timedelta):
-            return np.array([span.total_seconds() for span in spans])
-    return None
-
-
-def _plain_unit(step: float) -> str:
-    return next((unit for unit in ("days", "hours") if abs(step) >= _SECONDS[unit]), "s")
+def _step(offsets: np.ndarray, slots: np.ndarray, slack: float) -> float:
+    """The step of the even grid on which the offsets take these slots, or 0 if there is none."""
+    step = float(offsets[-1] / slots[-1])
+    with np.errstate(invalid="ignore"):
+        return step if abs(offsets - slots * step).max() <= STRAY * abs(step) + slack else 0.0

@@ -93,7 +93,8 @@ class ChunkedSource(Source):
         fetch = self._fetcher()
         if count == 1:
             ((chunk, inside, _),) = self.grid.split(box)
-            part = (whole := fetch(chunk))[inside]
+            whole: Any = fetch(chunk)
+            part = whole[(*inside, ...)]
             # A small view would keep its whole chunk in memory.
             return part if 2 * part.size >= whole.size else part.copy()
         ranges = self.grid.ranges(box)

@@ -1,20 +1,25 @@
 """From stored entries to values: byte order, type, scale, offset and declared gaps."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-# Zarr and HDF5 give every array a fill value, for chunks never written. A small one, such as 0 or
-# 1, is a background; one as large as the customary -999, -9999, 65535 or 1e20 marks a gap.
-SMALLEST_SENTINEL = 999
+# What NetCDF leaves in entries that were never written, unless _FillValue says otherwise.
+NETCDF_FILLS = {
+    **{"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
+    **{"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
+    **{"f4": 15 * 2.0**119, "f8": 15 * 2.0**119},
+}
+# The attributes that describe an array to people, or a coordinate to dsfft.
+LABELS = ("units", "long_name", "standard_name", "calendar", "axis", "positive")
 # Every attribute that is used, for formats in which each one costs a read.
 ATTRIBUTES = (
     *("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value"),
     *("valid_range", "valid_min", "valid_max"),
-    *("units", "coordinates", "bounds", "climatology", "grid_mapping"),
+    *("coordinates", "bounds", "climatology", "grid_mapping", *LABELS),
 )
 
 
@@ -53,7 +58,7 @@ class Encoding:
         """Values of type `dtype`, with NaN for gaps. `entries` is never written to."""
         if self is PLAIN and type(entries) is np.ndarray:
             return entries.astype(dtype, copy=False)
-        gaps = np.ma.getmaskarray(entries).copy()
+        gaps = np.array(np.ma.getmaskarray(entries))
         entries = np.asarray(np.ma.getdata(entries))
         if self.flip_sign:
             entries = entries.view(_flipped(entries.dtype))
@@ -79,11 +84,6 @@ class Encoding:
 PLAIN = Encoding()
 
 
-def is_sentinel(fill: Any) -> bool:
-    """Whether the fill value of a Zarr or HDF5 array marks gaps."""
-    return isinstance(fill, int | float | np.number) and abs(complex(fill)) >= SMALLEST_SENTINEL
-
-
 def text(value: Any) -> str:
     """An attribute as text, whichever way a library hands it over."""
     if isinstance(value, np.ndarray | list | tuple):
@@ -91,10 +91,23 @@ def text(value: Any) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
-def cf_encoding(attributes: Mapping[str, Any], stored: np.dtype, fill: Any = None) -> Encoding:
-    """The encoding that CF attributes declare. `fill` is one more entry that marks a gap."""
+def labels(attributes: Mapping[str, Any]) -> dict[str, str]:
+    return {key: text(attributes[key]) for key in LABELS if attributes.get(key) is not None}
+
+
+def cf_encoding(
+    attributes: Mapping[str, Any],
+    stored: np.dtype,
+    glance: Callable[[], np.ndarray],
+    fill: Any = None,
+) -> tuple[Encoding, tuple[str, ...]]:
+    """The encoding that CF attributes declare, and what had to be guessed.
+
+    `fill` is what Zarr or HDF5 gives for entries never written. `glance` gives some stored entries,
+    and is called only to settle a guess.
+    """
     if stored.kind not in "biufc":
-        return PLAIN
+        return PLAIN, ()
 
     def numbers(name: str) -> list[Any]:
         return _numbers(attributes.get(name), name)
@@ -118,23 +131,71 @@ def cf_encoding(attributes: Mapping[str, Any], stored: np.dtype, fill: Any = Non
             return (value - least) % 2**bits + least
         return value
 
-    def limit(name: str, end: int) -> Any:
-        found = numbers(name) or (both[end:] if len(both := numbers("valid_range")) == 2 else [])
-        if not found:
-            return None
-        given = np.asarray(attributes.get(name, attributes.get("valid_range")))
-        if stored.kind in "iu" and given.dtype.kind == "f" and (scale, offset) != (1, 0) and scale:
-            # Against CF, many archives give the limits of packed integers as unpacked floats.
-            return round((found[0] - offset) / scale) if np.isfinite(found[0]) else None
-        return as_entry(found[0]).real
+    def seen() -> np.ndarray:
+        entries = Encoding(missing=missing, flip_sign=flip).decode(glance(), np.dtype(complex)).real
+        return entries[np.isfinite(entries)]
 
-    low, high = limit("valid_min", 0), limit("valid_max", 1)
-    if low is not None and high is not None and low > high:
-        low, high = (high, low) if scale < 0 else (None, None)
-    declared = numbers("_FillValue") + numbers("missing_value") + _numbers(fill, "fill")
+    declared = numbers("_FillValue") + numbers("missing_value")
     missing = tuple(dict.fromkeys(as_entry(value) for value in declared if value == value))
+    doubts = []
+    for value in [] if "_FillValue" in attributes else map(as_entry, _numbers(fill, "fill")):
+        if value == 0 or value != value or value in missing:
+            continue
+        is_gap = value == as_entry(NETCDF_FILLS.get(stored.str[1:], 0))
+        if not is_gap:
+            is_gap = _stands_apart(value.real, seen())
+            doubts.append(
+                f"The fill value {value:g} lies {'outside' if is_gap else 'within'} the range of "
+                f"the data, so it was taken for {'a gap' if is_gap else 'data'}. To say otherwise, "
+                f"set the attribute _FillValue to {'NaN' if is_gap else 'it'}."
+            )
+        missing += (value,) * is_gap
+
+    both = numbers("valid_range") if len(numbers("valid_range")) == 2 else [None, None]
+    given = [[*numbers("valid_min"), both[0]][0], [*numbers("valid_max"), both[1]][0]]
+    given = [None if end is None or not np.isfinite(end) else end for end in given]
+    low, high = (None if end is None else as_entry(end).real for end in given)
+    if low is not None and high is not None and low > high and scale < 0:
+        low, high = high, low
+    packed = stored.kind in "iu" and (scale, offset) != (1, 0) and scale != 0
+    if packed and any(isinstance(end, float) for end in given):
+        # CF wants the limits in the stored type. Floats may be in either units: archives use both.
+        unpacked = [None if end is None else round((end - offset) / scale) for end in given]
+        readings = [[low, high], unpacked[:: 1 if scale > 0 else -1]]
+        entries, held = seen(), np.iinfo(_flipped(stored) if flip else stored)
+        merits = [_merit(limits, entries, held) for limits in readings]
+        low, high = readings[merits[1] > merits[0]]
+        doubts.append(
+            "The valid range is in floats, but the entries are packed integers. It was taken in "
+            f"{'unpacked' if merits[1] > merits[0] else 'packed'} units, which fit the data better."
+        )
+    if low is not None and high is not None and low > high:
+        low = high = None
     encoding = Encoding(float(scale), float(offset), missing, low, high, flip)
-    return PLAIN if encoding == PLAIN else encoding
+    return PLAIN if encoding == PLAIN else encoding, tuple(doubts)
+
+
+def _stands_apart(fill: float, entries: np.ndarray) -> bool:
+    """Whether a fill value is further from the other entries than a quarter of their range."""
+    others = entries[entries != fill]
+    if not len(others):
+        return True
+    margin = max(np.ptp(others) / 4, 1.0 if (others % 1 == 0).all() else 0.0)
+    return not others.min() - margin <= fill <= others.max() + margin
+
+
+def _merit(limits: list[Any], entries: np.ndarray, held: np.iinfo) -> tuple[bool, bool, float]:
+    """Limits should keep most entries, be entries themselves, and then keep as many as may be."""
+    low, high = (
+        default if end is None else end
+        for end, default in zip(limits, (held.min, held.max), strict=True)
+    )
+    kept = float(((entries >= low) & (entries <= high)).sum() / max(1, len(entries)))
+    return (
+        kept > 0.5,
+        all(held.min <= end <= held.max and end % 1 == 0 for end in (low, high)),
+        kept,
+    )
 
 
 def _numbers(attribute: Any, name: str) -> list[Any]:

@@ -1,6 +1,5 @@
 """FITS images: primary, in extensions, and tile-compressed."""
 
-import math
 import os
 import threading
 import warnings
@@ -13,22 +12,20 @@ import numpy as np
 
 from dsfft.core.errors import SignalError, require
 from dsfft.signals.files.astropy_internals import is_loaded, is_scaled
-from dsfft.signals.files.axes import unnamed
 from dsfft.signals.files.chunked import ChunkedSource, Reader
 from dsfft.signals.files.contiguous import Placement, contiguous, require_size
 from dsfft.signals.files.encoding import PLAIN, Encoding
 from dsfft.signals.files.grid import Box
 from dsfft.signals.files.location import Location
 from dsfft.signals.files.memory import MemorySource
-from dsfft.signals.files.source import Axis, Handle, Source
+from dsfft.signals.files.source import Handle, Source, TabularError
 from dsfft.signals.files.streams import Packed
-from dsfft.signals.files.variables import Variable, choose, refuse_variable
+from dsfft.signals.files.variables import Variable, choose, listed, refuse_variable
+from dsfft.signals.files.wcs import label
 
 fits: Any = require("astropy.io.fits", "fits", "Reading FITS")
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-# The standard makes degrees the unit of these axes when CUNIT is absent.
-_CELESTIAL = ("RA--", "DEC-", "GLON", "GLAT", "ELON", "ELAT")
 
 
 class TileSource(ChunkedSource):
@@ -105,28 +102,59 @@ def _require_whole(file: Location, last: Any) -> None:
 
 
 def _select(hdus: Any, wanted: str | None, opener: Callable[..., Source], where: str) -> Source:
-    labels = [hdu.name.upper() for hdu in hdus]
-    images, numbered = {}, {}
-    for index, (hdu, label) in enumerate(zip(hdus, labels, strict=True)):
+    """An image. A table, or one of its columns, is a choice too, but not an array."""
+    titles = [hdu.name.upper() for hdu in hdus]
+    images, numbered, tables = {}, {}, {}
+    for index, (hdu, title) in enumerate(zip(hdus, titles, strict=True)):
         if hdu.is_image and hdu.shape:
-            name = label if label and labels.count(label) == 1 else f"{label}:{index}".lstrip(":")
+            name = title if title and titles.count(title) == 1 else f"{title}:{index}".lstrip(":")
             image = Variable(hdu.shape, np.dtype(float), partial(opener, index, hdu), hdu.header)
             images[name] = numbered[str(index)] = image
-    if not images:
+        elif isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and hdu.header["NAXIS2"] > 1:
+            tables[index] = [name for name in hdu.columns.names if name]
+    columns = {
+        name: Variable((hdus[index].header["NAXIS2"],), np.dtype(float), lambda: NotImplemented)
+        for index, names in tables.items()
+        for name in names
+        if name not in images
+    }
+    choices = {**images, **columns}
+    if not choices:
         kinds = ", ".join(type(hdu).__name__ for hdu in hdus)
-        raise SignalError(
-            f"There is no image in {where}: its HDUs ({kinds}) are empty or tables. "
-            "To transform a column of a table, pass it as an array."
-        )
+        raise SignalError(f"There is no image or table in {where}: its HDUs ({kinds}) are empty.")
 
     def find(name: str) -> Variable | None:
         return images.get(name.upper()) or numbered.get(name)
 
-    _, image = choose(wanted, find, lambda: images, where)
-    axes = _axes(image.attributes, len(image.shape))
+    for index, names in tables.items():
+        column = next((name for name in names if name.upper() == (wanted or "").upper()), None)
+        if wanted is None:
+            # A light curve comes before the image of its aperture.
+            first = all(index < int(number) for number in numbered)
+            chosen = not images or (first and "TIME" in map(str.upper, names))
+        else:
+            chosen = not find(wanted) and bool(
+                column or wanted.upper() in (titles[index], str(index))
+            )
+        if chosen:
+            raise TabularError(
+                f"The data of {where} is a table, which dsfft.Table reads. The file holds: "
+                f"{listed({name: choice.shape for name, choice in choices.items()})}.",
+                y=column,
+                extension=index,
+            )
+    # Tables that follow a primary image describe it.
+    is_primary = wanted is None and list(numbered) == ["0"]
+    _, image = choose("0" if is_primary else wanted, find, lambda: choices, where)
     source = image.open()
     source.variable = next(name for name in images if images[name] is image)
-    source.axes = axes
+    label(source, image.attributes, hdus[0].header)
+    if is_primary and columns:
+        some = ", ".join(list(columns)[:10])
+        source.doubts += (
+            f"The primary image was read. The file also has the columns {some}: pick one with "
+            "variable= (or --variable).",
+        )
     return source
 
 
@@ -163,38 +191,3 @@ def _encoding(header: Any, dtype: np.dtype, scaled: bool) -> Encoding:
     missing = () if not isinstance(blank, int) else (blank + int(zero) if scaled else blank,)
     encoding = Encoding(missing=missing) if scaled else Encoding(scale, float(zero), missing)
     return PLAIN if encoding == PLAIN else encoding
-
-
-def _axes(header: Any, dim: int) -> tuple[Axis, ...] | None:
-    """FITS counts axes from 1, fastest first: the reverse of NumPy."""
-    numbers = range(dim, 0, -1)
-    kinds = {i: str(header.get(f"CTYPE{i}") or "").strip() for i in numbers}
-    units = {
-        i: str(header.get(f"CUNIT{i}") or "").strip() or "deg" * kinds[i].startswith(_CELESTIAL)
-        for i in numbers
-    }
-    axes = []
-    for axis, j in enumerate(numbers):
-        # The step in each world coordinate i for one pixel along j.
-        steps = {i: step for i in numbers if (step := _step(header, i, j, dim))}
-        spacing = steps.get(j)
-        if set(steps) - {j} and {units[i] for i in steps} == {units[j]}:  # a rotated image
-            spacing = math.copysign(math.hypot(*steps.values()), spacing or 1)
-        if kinds[j][4:8] in ("-LOG", "-TAB"):  # CDELT is not the step of such an axis
-            spacing = None
-        unique = kinds[j] and list(kinds.values()).count(kinds[j]) == 1
-        axes.append(Axis(kinds[j] if unique else unnamed(axis).name, spacing, units[j]))
-    return tuple(axes) if any(kinds.values()) or any(axis.spacing for axis in axes) else None
-
-
-def _step(header: Any, i: int, j: int, dim: int) -> float:
-    def number(key: str, default: float) -> float:
-        try:
-            return float(header.get(key, default))
-        except (TypeError, ValueError):
-            return default
-
-    if any(f"CD{i}_{other}" in header for other in range(1, dim + 1)):
-        return number(f"CD{i}_{j}", 0)
-    has_matrix = f"PC{i}_{j}" in header
-    return number(f"CDELT{i}", float(has_matrix)) * number(f"PC{i}_{j}", float(i == j))

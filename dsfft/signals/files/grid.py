@@ -2,8 +2,9 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, product
+from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -29,21 +30,31 @@ def packed_strides(shape: Sequence[int], itemsize: int, fortran: bool = False) -
 class ChunkGrid:
     """Chunks along each axis: of one length, or, as Dask allows, of a tuple of lengths."""
 
-    def __init__(self, shape: Sequence[int], chunks: Sequence[int | Sequence[int]]) -> None:
+    def __init__(self, shape: Sequence[int], chunks: Sequence[Any]) -> None:
         self.shape = tuple(map(int, shape))
         # Where each chunk starts: a range for a regular axis, however many chunks it has.
-        self._starts: list[Sequence[int]] = [
-            tuple(sorted({0, *accumulate(map(int, lengths))} - {n}))
-            if isinstance(lengths, Sequence)
+        self._starts: list[Any] = [
+            np.setdiff1d(np.cumsum(np.append(0, lengths)), [n])
+            if np.ndim(lengths)
             else range(0, n, max(1, int(lengths)))
             for n, lengths in zip(self.shape, chunks, strict=True)
         ]
         self.largest = tuple(
-            max(1, min(n, int(max(lengths) if isinstance(lengths, Sequence) else lengths)))
+            max(1, min(n, int(np.max(lengths))))
             for n, lengths in zip(self.shape, chunks, strict=True)
         )
         self.counts = tuple(map(len, self._starts))
         self.total = prod(self.counts)
+
+    def edges(self, axis: int) -> np.ndarray:
+        """Where each chunk starts along an axis, and where the last one ends."""
+        starts, n = self._starts[axis], self.shape[axis]
+        return np.append(np.arange(0, n, starts.step) if isinstance(starts, range) else starts, n)
+
+    def lengths(self, axis: int) -> Any:
+        """The chunks along an axis, as the constructor takes them."""
+        regular = isinstance(self._starts[axis], range)
+        return self.largest[axis] if regular else np.diff(self.edges(axis))
 
     def box(self, chunk: Sequence[int]) -> Box:
         """The entries of the chunk with these indices."""
@@ -85,7 +96,7 @@ class ChunkGrid:
             if isinstance(starts, range):
                 sizes = sizes * np.minimum(starts.step, n - index * starts.step)
             else:
-                sizes = sizes * np.diff([*starts, n])[index]
+                sizes = sizes * np.diff(starts, append=n)[index]
         return int(sizes.sum())
 
     def cover(self, box: Box) -> tuple[int, int]:
@@ -98,7 +109,7 @@ class ChunkGrid:
             if wanted.step <= (starts.step if isinstance(starts, range) else 1):
                 first, last = self._index(axis, wanted[0]), self._index(axis, wanted[-1])
                 chunks *= last - first + 1
-                entries *= self._span(axis, last)[1] - starts[first]
+                entries *= self._span(axis, last)[1] - int(starts[first])
             else:
                 spans = [self._span(axis, index) for index, _, _ in self._cuts(axis, wanted)]
                 chunks *= len(spans)
@@ -109,7 +120,7 @@ class ChunkGrid:
         """For each chunk that a box touches: its indices, the part of it, the part of the box."""
         cuts = [self._cuts(axis, wanted) for axis, wanted in enumerate(self.ranges(box))]
         for parts in product(*cuts):
-            chunk, inside, target = zip(*parts, strict=True)
+            chunk, inside, target = zip(*parts, strict=True) if parts else ((), (), ())
             yield chunk, inside, target
 
     def ranges(self, box: Box) -> list[range]:
@@ -124,7 +135,8 @@ class ChunkGrid:
 
     def _span(self, axis: int, index: int) -> tuple[int, int]:
         starts = self._starts[axis]
-        return starts[index], starts[index + 1] if index + 1 < len(starts) else self.shape[axis]
+        stop = starts[index + 1] if index + 1 < len(starts) else self.shape[axis]
+        return int(starts[index]), int(stop)
 
     def _cuts(self, axis: int, wanted: range) -> Iterator[tuple[int, slice, slice]]:
         done = 0

@@ -11,7 +11,7 @@ from typing import Any
 from dsfft.core.errors import ArgumentError, require
 from dsfft.signals.files.chunked import REMOTE_READS, ChunkedSource, Reader, runs
 from dsfft.signals.files.contiguous import Placement, contiguous
-from dsfft.signals.files.encoding import ATTRIBUTES, is_sentinel, text
+from dsfft.signals.files.encoding import ATTRIBUTES, text
 from dsfft.signals.files.location import Location
 from dsfft.signals.files.source import Handle, Source
 from dsfft.signals.files.streams import RemoteFile
@@ -121,7 +121,7 @@ def _describe(dataset: Any, opener: Callable[[Any], Source]) -> Variable:
         attributes,
         dims,
         scales,
-        dataset.fillvalue if numeric and is_sentinel(dataset.fillvalue) else None,
+        dataset.fillvalue if numeric else None,
         dataset.is_scale,
     )
 

@@ -1,6 +1,8 @@
 """A path or URL, with the options that reach it, and the bytes that are there."""
 
+import glob
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -82,13 +84,17 @@ class Location:
             self.url = address.replace(parts.netloc, parts.netloc.rpartition("@")[2], 1)
             self.options = {"key": user, "secret": password, **self.options}
 
+    def sibling(self, url: str) -> "Location":
+        """Another place, reached with the same credentials."""
+        other = Location.__new__(Location)
+        vars(other).update(vars(self), _whole=None, _info=None, url=url)
+        other.name = redact(url) if self.remote else url
+        other._connection = Handle(_connect, url, other.options)
+        return other
+
     def parent(self) -> "Location":
         """The folder that holds this one."""
-        parent = Location.__new__(Location)
-        vars(parent).update(vars(self), _whole=None, _info=None)
-        parent.url, parent.name = os.path.dirname(self.url.rstrip("/")), os.path.dirname(self.name)
-        parent._connection = Handle(_connect, parent.url, parent.options)
-        return parent
+        return self.sibling(os.path.dirname(self.url.rstrip("/")))
 
     def info(self) -> dict[str, Any] | None:
         """The "type" and "size" of what is here, as fsspec gives them; None if nothing is."""
@@ -170,6 +176,27 @@ class Location:
                     "read whole. Download it, or use a server that supports ranges."
                 )
             self._info["ranges"] = True
+
+
+def expand(addresses: Any, options: Mapping[str, Any] | None = None) -> list[Location]:
+    """The files of a path, a glob or a list of them. A glob's are in natural order: 9 before 10."""
+    if not isinstance(addresses, str | os.PathLike):
+        return [location for address in addresses for location in expand(address, options)]
+    address = os.fsdecode(addresses)
+    place = Location(address, options)
+    if not place.remote and re.search(r"[*?[]", address) and not os.path.exists(place.url):
+        found = glob.glob(place.url, recursive=True)
+    elif place.remote and "*" in place.name:
+        with reporting(f"Could not list {place.name}", place.secrets):
+            files, path = place._connection.get()
+            files.invalidate_cache()
+            found = [files.unstrip_protocol(name) for name in retry(lambda: files.glob(path))]
+    else:
+        return [place]
+    if not found:
+        raise SignalError(f"{place.name} does not exist: no file matches it.")
+    found.sort(key=lambda name: [int(s) if s.isdecimal() else s for s in re.split(r"(\d+)", name)])
+    return [place.sibling(url) for url in found]
 
 
 def _connect(url: str, options: dict[str, Any]) -> tuple[Any, str]:

@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 
 from dsfft.signals.files.contiguous import Placement, contiguous, require_size
+from dsfft.signals.files.encoding import NETCDF_FILLS
 from dsfft.signals.files.location import Location
 from dsfft.signals.files.source import Source
 from dsfft.signals.files.variables import Variable, choose, load
 
 _TYPES = dict(enumerate(map(np.dtype, "i1 S1 >i2 >i4 >f4 >f8 u1 >u2 >u4 >i8 >u8".split()), 1))  # noqa: SIM905
-# What the library leaves in entries that were never written, unless _FillValue says otherwise.
-_DEFAULT_FILLS = {">i2": -32767, ">i4": -2147483647, ">f4": 15 * 2.0**119, ">f8": 15 * 2.0**119}
 
 
 def open_netcdf3(location: Location, variable: str | None) -> Source:
@@ -55,7 +54,7 @@ class _Header:
                     shape=(records, *place.shape[1:]), strides=(stride, *place.strides[1:])
                 )
             require_size(self._location.name, self._size, place.end)
-            fill = None if "_FillValue" in attributes else _DEFAULT_FILLS.get(place.dtype.str)
+            fill = NETCDF_FILLS.get(place.dtype.str[1:])
             opener = partial(contiguous, self._location, place)
             variables[name] = Variable(
                 place.shape, place.dtype, opener, attributes, dims, fill=fill

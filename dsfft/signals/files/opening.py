@@ -13,11 +13,12 @@ from dsfft.signals.base import Signal
 from dsfft.signals.files.contiguous import from_memmap
 from dsfft.signals.files.failures import reporting
 from dsfft.signals.files.formats import open_location
-from dsfft.signals.files.labelled import from_xarray
+from dsfft.signals.files.joined import join
+from dsfft.signals.files.labelled import from_pandas, from_xarray
 from dsfft.signals.files.lazy import DaskSource
-from dsfft.signals.files.location import Location
+from dsfft.signals.files.location import Location, expand
 from dsfft.signals.files.memory import MemorySource
-from dsfft.signals.files.source import Source
+from dsfft.signals.files.source import Source, require_numbers
 from dsfft.signals.files.variables import refuse_variable
 from dsfft.signals.files.xarray_internals import h5py_node
 
@@ -39,6 +40,10 @@ def open_source(thing: Any, variable: Any, options: Mapping[str, Any] | None) ->
         thing, options = str(thing), {**thing.storage_options, **(options or {})}
     if isinstance(thing, str | os.PathLike):
         return _open_address(os.fsdecode(thing), variable, options)
+    if isinstance(thing, list | tuple) and thing and isinstance(thing[0], str | os.PathLike):
+        if not all(isinstance(item, str | os.PathLike) for item in thing):
+            raise ArgumentTypeError("A list of files may hold only paths and URLs.")
+        return _open_files(expand(thing, options), variable)
     if _is(thing, "zarr", "Array", "Group") or _is(thing, "zarr.abc.store", "Store"):
         from dsfft.signals.files.zarr_groups import from_zarr
 
@@ -58,12 +63,21 @@ def _open_address(address: str, variable: str | None, options: Any) -> Source:
             f"{shown} is not a file, and seems to name a function. {_WRAP} "
             "To pick an array within a file, use variable=."
         )
-    return open_location(Location(address, options), variable)
+    return _open_files(expand(address, options), variable)
+
+
+def _open_files(locations: list[Location], variable: str | None) -> Source:
+    parts = [open_location(location, variable) for location in locations]
+    for part in parts:
+        require_numbers(part)
+    return parts[0] if len(parts) == 1 else join(parts)
 
 
 def _open_object(thing: Any, variable: str | None) -> Source:
     if _is(thing, "xarray", "DataArray", "Dataset", "DataTree", "Variable"):
         return from_xarray(thing, variable, _open_data)
+    if _is(thing, "pandas", "Series", "DataFrame"):
+        return from_pandas(thing, variable)
     if _is(thing, "h5py", "Dataset", "Group"):
         from dsfft.signals.files.hdf5 import from_h5py
 

@@ -14,18 +14,18 @@ from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from dsfft.core.errors import ArgumentError, SignalError
-from dsfft.signals.files.encoding import is_sentinel
 from dsfft.signals.files.failures import http_status, reporting
 from dsfft.signals.files.location import Location
 from dsfft.signals.files.source import Source
 from dsfft.signals.files.variables import Finder, Variable, choose, load, refuse_variable
-from dsfft.signals.files.zarr_arrays import (
-    ZarrSource,
-    store_location,
-    store_secrets,
-)
+from dsfft.signals.files.zarr_arrays import ZarrSource, store_location, store_secrets
 from dsfft.signals.files.zarr_internals import closing_at_exit, run
 from dsfft.signals.files.zarr_reads import ProbingStore
+
+_ZERO_FILL = (
+    "The store's fill value is 0, so entries of 0 were taken for gaps, as xarray takes them. If "
+    "they are data, set the array's attribute _FillValue to NaN.",
+)
 
 
 def open_zarr(location: Location, variable: str | None, zipped: bool = False) -> Source | None:
@@ -58,11 +58,12 @@ def _select(store: Any, node: Any, wanted: str | None, location: Location | None
         own = posixpath.basename(node.path or where)
         if wanted not in (own, node.path):
             refuse_variable(wanted, where)
-        described = _describe(store, secrets, node)
-        if not node.path:
-            # Opened by its own address, the array has its coordinates in the folder above.
-            find = _siblings(location, node) if any(described.dims) else lambda _: None
-        return load(node.path or None, described, find)
+        if node.path:
+            return load(node.path, _describe(store, secrets, node), find)
+        # Opened by its own address, the array has its coordinates in the folder above.
+        siblings = _siblings(location, node) if any(_describe(store, secrets, node).dims) else None
+        described = _describe(store, secrets, node, in_group=siblings is not None)
+        return load(None, described, siblings or (lambda _: None))
 
     def member(name: str) -> Variable | None:
         return find(posixpath.join(node.path, name))
@@ -126,30 +127,31 @@ def _finder(store: Any, zarr_format: int, secrets: Any) -> Finder:
     return find
 
 
-def _siblings(location: Location | None, array: zarr.Array) -> Finder:
+def _siblings(location: Location | None, array: zarr.Array) -> Finder | None:
     if location is not None:
         store, version = _store(location.parent()), array.metadata.zarr_format
         # The user did not name that folder, so it may well be out of reach.
         with suppress(Exception):
             if isinstance(_open_node(ProbingStore(store), "", (version,)), zarr.Group):
                 return _finder(store, version, location.secrets)
-    return lambda _: None
+    return None
 
 
-def _describe(store: Any, secrets: Any, array: zarr.Array) -> Variable:
+def _describe(store: Any, secrets: Any, array: zarr.Array, in_group: bool = True) -> Variable:
     attributes: dict[str, Any] = dict(array.attrs)
     metadata: Any = array.metadata
     dims = getattr(metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS") or ()
     if "_FillValue" in attributes:
         attributes["_FillValue"] = _fill_attribute(attributes["_FillValue"])
-    # In format 2, xarray keeps _FillValue as the array's fill value.
-    declared = metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes
-    fill = array.fill_value
-    is_gap = np.dtype(array.dtype).kind in "iufc" and (is_sentinel(fill) or (declared and fill))
+    fill = array.fill_value if np.dtype(array.dtype).kind in "iufc" else None
+    doubts: tuple[str, ...] = ()
+    # In format 2, xarray keeps _FillValue as the fill value, in a group with named dimensions.
+    by_xarray = metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes
+    if by_xarray and fill is not None and (fill or in_group):
+        attributes.setdefault("_FillValue", fill)
+        doubts = _ZERO_FILL if attributes["_FillValue"] == 0 else ()
     opener = partial(ZarrSource, store, array, secrets)
-    return Variable(
-        array.shape, array.dtype, opener, attributes, dims, fill=fill if is_gap else None
-    )
+    return Variable(array.shape, array.dtype, opener, attributes, dims, fill=fill, doubts=doubts)
 
 
 def _fill_attribute(value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Tables: rows with a time column, or runs of a model."""
