@@ -1,6 +1,6 @@
 """Sparse Fourier transforms of signals far too large for an FFT."""
 
-from dsfft.api import load, transform
+from dsfft.api import load, load_samples, transform
 from dsfft.core.errors import DsfftError
 from dsfft.core.version import __version__
 from dsfft.signals.array import open_array
@@ -18,6 +18,7 @@ __all__ = [
     "Spectrum",
     "__version__",
     "load",
+    "load_samples",
     "open_array",
     "transform",
 ]

@@ -1,4 +1,4 @@
-"""`transform` and `load`."""
+"""`transform`, and reading its store."""
 
 import os
 import warnings
@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from dsfft.core.errors import ArgumentError, ArgumentTypeError, IncompleteWarning
 from dsfft.core.goal import Goal
@@ -146,6 +148,20 @@ def load(store: Any, *, storage_options: dict[str, Any] | None = None) -> Spectr
     from dsfft.storage.result import load_spectrum
 
     return Spectrum._of(load_spectrum(store, storage_options=storage_options))
+
+
+def load_samples(
+    store: Any, *, storage_options: dict[str, Any] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read the samples of a finished, running or killed job from its store.
+
+    Returns:
+        The (n, dim) points as `f` took them, and the (n,) or (n, outputs) values that it returned.
+        A skipped run has NaN. For an array, they are the single entries that were read.
+    """
+    from dsfft.storage import samples
+
+    return samples.load_samples(store, storage_options=storage_options)
 
 
 def _watcher(progress: Any) -> AbstractContextManager[Callable[[Progress], None] | None]:

@@ -21,12 +21,12 @@ def shorten(text: str, limit: int = 32) -> str:
 
 def axis_names(problem: Problem) -> list[str]:
     """A distinct, printable name for each axis: its own, or x0, x1, ..."""
-    return _distinct(problem.names or ("",) * problem.dim, "x")
+    return distinct(problem.names or ("",) * problem.dim, "x")
 
 
 def output_names(problem: Problem) -> list[str]:
     """The same for each output; none if the values have no outputs axis."""
-    return _distinct(problem.outputs or (), "y")
+    return distinct(problem.outputs or (), "y")
 
 
 def output_suffixes(problem: Problem) -> list[str]:
@@ -34,7 +34,8 @@ def output_suffixes(problem: Problem) -> list[str]:
     return [f"_{name}" for name in output_names(problem)] or [""]
 
 
-def _distinct(given: tuple[str, ...], stem: str) -> list[str]:
+def distinct(given: tuple[str, ...], stem: str) -> list[str]:
+    """Printable names, of which an empty one gets `stem` and a repeated one its place."""
     names = [printable(name) or f"{stem}{place}" for place, name in enumerate(given)]
     while len(counts := Counter(names)) < len(names):
         names = [f"{n}_{place}" if counts[n] > 1 else n for place, n in enumerate(names)]

@@ -99,3 +99,10 @@ class ExpansionView(View):
 
 def data_frame(columns: Columns) -> Any:
     return require("pandas", "tables", "to_pandas()").DataFrame(columns)
+
+
+def real_columns(name: str, values: np.ndarray) -> Columns:
+    """One column, or two for complex values."""
+    if np.isrealobj(values):
+        return {name: values}
+    return {f"{name}_real": values.real, f"{name}_imag": values.imag}

@@ -28,7 +28,8 @@ _ROWS = 1024
 class Exportable(Protocol):
     """The part of a `View` that files are written from."""
 
-    report: Report
+    @property
+    def report(self) -> Report: ...
 
     def columns(self) -> Columns: ...
 

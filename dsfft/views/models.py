@@ -10,7 +10,7 @@ import numpy as np
 from dsfft.core.errors import require
 from dsfft.views.arrays import report_attributes
 from dsfft.views.axes import axis_names, output_names, output_suffixes, shorten
-from dsfft.views.base import Columns, ExpansionView, data_frame
+from dsfft.views.base import Columns, ExpansionView, data_frame, real_columns
 from dsfft.views.outputs import OUTPUTS_SHOWN, by_output, outputs_left_out
 from dsfft.views.points import checked_points
 from dsfft.views.sensitivity import Sensitivity, sensitivity
@@ -95,7 +95,7 @@ class ModelView(ExpansionView):
             else:
                 columns[name] = found[name].T.ravel()
         for moment in _MOMENTS:
-            columns |= _real_columns(moment, np.repeat(found[moment], len(names)))
+            columns |= real_columns(moment, np.repeat(found[moment], len(names)))
         return columns
 
     def arrays(self) -> dict[str, Any]:
@@ -161,9 +161,3 @@ class ModelView(ExpansionView):
 
     def sensitivity(self, groups: Any) -> Sensitivity:
         return sensitivity(self.expansion, groups)
-
-
-def _real_columns(name: str, values: np.ndarray) -> Columns:
-    if np.isrealobj(values):
-        return {name: values}
-    return {f"{name}_real": values.real, f"{name}_imag": values.imag}

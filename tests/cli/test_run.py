@@ -62,6 +62,17 @@ def test_a_function(cli, source):
     assert spectrum.coefficients == pytest.approx([2])
 
 
+def test_the_samples_come_back_as_the_function_took_them(cli):
+    cli(f"run cli_model.py:wave {WAVE}")
+    points, values = dsfft.load_samples("r.zarr")
+    assert len(points) == dsfft.load("r.zarr").report.samples
+    assert values == pytest.approx(2 * np.exp(1j * (3 * points[:, 0] - 2 * np.pi * points[:, 2])))
+    assert f"{len(points)} samples" in cli("export r.zarr --samples --out s.csv").err
+    table = np.genfromtxt("s.csv", delimiter=",", names=True)
+    assert table.dtype.names == ("x0", "x1", "x2", "value_real", "value_imag")
+    assert (table["x0"] == points[:, 0]).all() and (table["value_imag"] == values.imag).all()
+
+
 def test_a_grid_function(cli):
     ended = cli("run cli_model.py:parity --shape 2 --dim 70 --workers 0 --out r.zarr --progress")
     assert ended.status == 0
