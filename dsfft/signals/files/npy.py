@@ -3,6 +3,7 @@
 import struct
 import zipfile
 from functools import partial
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,12 @@ def _header(stream: Any) -> Placement:
     parse = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     )
-    shape, fortran, dtype = parse(stream)
+    try:
+        shape, fortran, dtype = parse(stream)
+    except (SyntaxError, TypeError, TokenError):  # NumPy turns the rest into ValueError
+        raise ValueError("its header cannot be parsed") from None
+    if min(shape, default=0) < 0:
+        raise ValueError(f"its header gives the shape {shape}")
     return Placement.packed(stream.tell(), dtype, shape, fortran)
 
 

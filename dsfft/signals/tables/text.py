@@ -301,6 +301,9 @@ def _frame(
     spaced, width = layout.separator == " ", len(names)
     # Spare columns show the rows that are too long.
     room = max(width, len(_cells(body[0], layout.separator))) + 1
+    # Older versions round the last digits of a Julian date unless they are told not to.
+    is_old = tuple(map(int, re.findall(r"\d+", pandas().__version__)[:2])) < (3, 1)
+    exact = {"float_precision": "round_trip"} if is_old else {}
     try:
         frame = pandas().read_csv(
             io.StringIO("\n".join(body)),
@@ -313,8 +316,8 @@ def _frame(
             skip_blank_lines=False,
             skipinitialspace=True,
             decimal="," if layout.mark == "," and layout.separator != "," else ".",
-            float_precision="round_trip",
             low_memory=False,
+            **exact,
         )
     except ValueError as error:
         if found := re.search(r"in line (\d+), saw", str(error)):

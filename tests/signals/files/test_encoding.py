@@ -1,7 +1,5 @@
 """Scales, offsets and declared gaps, against each format's own library."""
 
-from pathlib import Path
-
 import h5py
 import netCDF4
 import numpy as np
@@ -9,6 +7,8 @@ import pytest
 import xarray as xr
 import zarr
 from astropy.io import fits
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from dsfft import DsfftError, open_array
 from tests.support.formats import assert_reads, noise
@@ -24,6 +24,8 @@ DECLARED = {
     "range": ("i2", {"scale_factor": 0.1, "valid_range": np.array([-21, 33], "i2")}),
     "minimum": ("f8", {"valid_min": -10.0}),
     "maximum": ("i2", {"scale_factor": -0.3, "valid_max": np.int16(7)}),
+    "float range": ("i2", {"scale_factor": 10.0, "valid_range": np.array([-50, 50], "f4")}),
+    "small float range": ("i2", {"scale_factor": 1e-3, "valid_range": np.array([-50.0, 50.0])}),
     "unsigned": ("i1", {"_Unsigned": "true", "_FillValue": -1}),
 }
 
@@ -43,7 +45,7 @@ def test_cf_attributes(case, kind, tmp_path):
     with netCDF4.Dataset(path) as file:
         expected = file["v"][:].astype(float).filled(np.nan)
     assert np.isnan(expected).any()
-    assert_reads(path, expected, rtol=1e-14)
+    assert bool(assert_reads(path, expected, rtol=1e-14).doubts) == ("float" in case)
     with pytest.warns() if case == "missing" else np.errstate():
         for decode in (True, False):
             with xr.open_dataset(path, mask_and_scale=decode) as dataset:
@@ -95,14 +97,73 @@ def test_a_zarr_fill_value_of_zero_is_data_beside_dimension_names():
 
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize(
-    "encoding", [{"_FillValue": -9.5}, {"_FillValue": -128, "dtype": "i1", "scale_factor": 0.05}]
+    "encoding",
+    [
+        {"_FillValue": -9.5},
+        {"_FillValue": 0},
+        {"_FillValue": -128, "dtype": "i1", "scale_factor": 0.05},
+    ],
 )
 def test_zarr_written_by_xarray(encoding, version, tmp_path):
     dataset = xr.Dataset({"v": (("y", "x"), GAPPY)})
     dataset.to_zarr(tmp_path, encoding={"v": encoding}, zarr_format=version, consolidated=False)
     expected = xr.open_zarr(tmp_path, consolidated=False)["v"].values
     assert np.isnan(expected).sum() == (X > 1).sum()
-    assert_reads(tmp_path, expected, rtol=1e-14)
+    for path in (tmp_path, tmp_path / "v"):
+        assert_reads(path, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_zeros_that_xarray_wrote_as_data(version, tmp_path):
+    dataset = xr.Dataset({"v": (("y", "x"), COUNTS)}, {"x": np.arange(9)})
+    dataset.to_zarr(tmp_path, zarr_format=version, consolidated=False)
+    assert not assert_reads(tmp_path, COUNTS).doubts
+
+
+@pytest.mark.parametrize("chunks", [None, (4, 9)])
+@pytest.mark.parametrize(
+    ("level", "fill", "is_gap"),
+    [(1000, 1000, False), (0, 1000, True), (0, -99, True), (-99, -99, False)],
+)
+def test_an_hdf5_fill_value_is_judged_by_the_data(level, fill, is_gap, chunks, tmp_path):
+    x = np.where(X > 1, fill, np.rint(level + 10 * X))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", data=x, fillvalue=fill, chunks=chunks)
+    signal = assert_reads(tmp_path / "a.h5", np.where((x == fill) & is_gap, np.nan, x))
+    assert f"taken for {'a gap' if is_gap else 'data'}" in signal.doubts[0]
+    del signal  # it holds the file open
+    with h5py.File(tmp_path / "a.h5", "a") as file:  # as the warning advises
+        file["x"].attrs["_FillValue"] = np.nan if is_gap else fill
+    assert not assert_reads(tmp_path / "a.h5", np.where((x == fill) > is_gap, np.nan, x)).doubts
+
+
+@pytest.mark.slow
+@settings(max_examples=40)
+@given(
+    kind=st.sampled_from(["NETCDF4", "NETCDF3_64BIT_DATA", 2, 3]),
+    dtype=st.sampled_from(["i1", "i2", "i4", "f4", "f8"]),
+    fill=st.none() | st.sampled_from([0, 1, -50]),
+    attributes=st.fixed_dictionaries(
+        {},
+        optional={
+            "scale_factor": st.sampled_from([10.0, 0.01, -0.5]),
+            "add_offset": st.sampled_from([273.15, -1.0]),
+            "missing_value": st.sampled_from([0, 7]),
+        },
+    ),
+)
+@pytest.mark.filterwarnings("ignore")
+def test_any_packing_reads_as_in_xarray(kind, dtype, fill, attributes, tmp_path_factory):
+    path = tmp_path_factory.mktemp("packed") / "a"
+    dataset = xr.Dataset({"v": (("y", "x"), COUNTS.astype(dtype), attributes)})
+    if fill is not None:
+        dataset["v"].attrs["_FillValue"] = np.dtype(dtype).type(fill)
+    if isinstance(kind, str):
+        dataset.to_netcdf(path, format=kind, engine="netcdf4")
+    else:
+        dataset.to_zarr(path, zarr_format=kind, consolidated=False)
+    with xr.open_dataset(path, engine="netcdf4" if isinstance(kind, str) else "zarr") as oracle:
+        assert_reads(path, oracle["v"].values, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
@@ -131,8 +192,6 @@ def test_a_quantised_fits_image(tmp_path):
     assert_reads(tmp_path / "a.fits", fits.getdata(tmp_path / "a.fits"))
 
 
-def test_a_real_ccd_frame():
-    path = Path(__file__).parents[4] / "shared/data/ccd_a8280271.fits"
-    if not path.exists():
-        pytest.skip("../shared/data is absent")
+def test_a_real_ccd_frame(measured):
+    path = measured("ccd_a8280271.fits")
     assert_reads(path, fits.getdata(path).astype(float))
