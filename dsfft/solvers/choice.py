@@ -11,6 +11,10 @@ from dsfft.solvers.search import Search
 def choose_search(signal: Signal, goal: Goal, method: Any) -> Search:
     """Check `method` against the signal, and refuse a job that cannot fit in memory."""
     problem = signal.problem
+    if problem.kind == "series":
+        from dsfft.solvers.series.search import SeriesSearch
+
+        return SeriesSearch(signal, goal, method)
     if not isinstance(method, str) or method == "phaseshift":
         return _paper(signal, goal, method)
     if method not in ("auto", "dense"):

@@ -1,0 +1,148 @@
+"""One object's rows as the fit sees them: a cell for each measured value, in units of order 1."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dsfft.core.errors import SignalError
+from dsfft.signals.tables.rows import Rows
+from dsfft.solvers.series.cadence import Cadence
+
+#: Each band adds two unknowns for each column of y.
+MAX_BANDS = 100
+#: A line has three unknowns and the level one, and as many again must be left to measure noise.
+FEWEST_TIMES = 8
+#: A band of fewer rows cannot give its own scale.
+FEWEST_IN_BAND = 5
+#: This many cells give a Gram matrix, or a level of noise, to about 1%.
+SAMPLE_CELLS = 2**14
+#: The standard deviation of Gaussian noise, over its median absolute deviation.
+MAD = 1.4826
+# Cells within this share of the fastest cycle see any line at one phase.
+_VISIT = 0.05
+# A placeholder is this many standard deviations from its band's median, and recurs this often.
+_FAR, _REPEATS = 10, 3
+
+
+class UnfitError(SignalError):
+    """The rows of a series allow no fit. The text has no numbers, so that objects can share it."""
+
+
+class Cells(NamedTuple):
+    """
+    Attributes:
+        times: (n,) from −1/2 to 1/2.
+        outputs: (n,) the column of y.
+        groups: (n,) the output times the number of bands, plus the band.
+    """
+
+    times: np.ndarray
+    outputs: np.ndarray
+    groups: np.ndarray
+
+    def take(self, index: np.ndarray | slice) -> "Cells":
+        return Cells(self.times[index], self.outputs[index], self.groups[index])
+
+
+class Series:
+    """
+    Attributes:
+        values: (n,) less their group's `medians`, and over its `spreads`.
+        stated: (n,) the variances that the table states, in the same units, or None.
+        counts: (groups,) the cells of each group.
+        references: (outputs,) the group whose scale the coefficients have.
+        coarse: whether most values of a group are equal, so that the others are no outliers.
+    """
+
+    def __init__(self, rows: Rows, wanted: tuple[float, float] | None) -> None:
+        self.rows, self.cadence = rows, self.check(rows, wanted)
+        self.outputs = rows.values.shape[1]
+        self.bands = 1 if rows.bands is None else len(rows.bands.names)
+        outputs, places = np.nonzero(~np.isnan(rows.values.T))
+        groups = outputs * self.bands + (0 if rows.bands is None else rows.bands.codes[places])
+        times = (rows.times[places] - self.cadence.centre) / self.cadence.span
+        self.cells, self.size = Cells(times, outputs, groups), len(times)
+        self.counts = np.bincount(groups, minlength=self.outputs * self.bands)
+        self.levels = int(np.count_nonzero(self.counts))
+        if self.size - self.levels < FEWEST_TIMES - 1:
+            raise UnfitError("The bands have too few values each, beside their own levels.")
+        self._standardise(rows.values[places, outputs])
+        self.stated = None
+        if rows.errors is not None:
+            errors = rows.errors[places, outputs % rows.errors.shape[1]] / self.spreads[groups]
+            if (exact := errors == 0).any():
+                errors[exact] = np.median(errors[~exact])
+            self.stated = np.clip(errors, 1e-15, 1e15) ** 2
+        counts = self.counts.reshape(self.outputs, -1)
+        full = 2 * counts * self.varies.reshape(counts.shape) >= counts.max(axis=1, keepdims=True)
+        self.references = full.argmax(axis=1) + self.bands * np.arange(self.outputs)
+
+    def placeholders(self) -> np.ndarray:
+        """(rows, outputs) marks values, such as −999, that stand for gaps: far off, and equal."""
+        marks = np.zeros(self.rows.values.shape, bool)
+        far = np.flatnonzero(np.abs(self.values) > _FAR)
+        if len(far) >= _REPEATS and not self.coarse:
+            outputs, places = (part[far] for part in np.nonzero(~np.isnan(self.rows.values.T)))
+            _, kinds, counts = np.unique(self.rows.values[places, outputs], False, True, True)
+            marks[places, outputs] = counts[kinds] >= max(_REPEATS, len(far) / 5)
+        return marks
+
+    @staticmethod
+    def check(rows: Rows, wanted: tuple[float, float] | None) -> Cadence:
+        """Refuse rows, or a range, that are beyond the limits."""
+        if np.count_nonzero(np.diff(rows.times)) + 1 < FEWEST_TIMES:
+            raise UnfitError(f"There are values at fewer than {FEWEST_TIMES} different times.")
+        if rows.bands is not None and len(rows.bands.names) > MAX_BANDS:
+            raise UnfitError(
+                f"There are over {MAX_BANDS} bands. If that column names objects, give it as by."
+            )
+        return Cadence.of(rows.times, wanted)
+
+    @cached_property
+    def sample(self) -> tuple[np.ndarray | slice, np.ndarray | float]:
+        """Random cells that stand for all, and the root of how many each one stands for."""
+        if self.size <= 2 * SAMPLE_CELLS:
+            return slice(None), 1.0
+        chances = np.minimum(1, SAMPLE_CELLS / self.levels / np.maximum(self.counts, 1))
+        chances = chances[self.cells.groups]
+        index = np.flatnonzero(np.random.default_rng(0).random(self.size) < chances)
+        return index, chances[index] ** -0.5
+
+    @cached_property
+    def visits(self) -> np.ndarray:
+        """(n,) a number for each run of one output's cells that no searched line can tell apart."""
+        times, reach = self.cells.times, _VISIT / self.cadence.high
+        steps = np.diff(times)
+        begins = np.append(True, (steps > reach) | (np.diff(self.cells.outputs) > 0))
+        if begins.all():
+            return np.arange(self.size)
+        slots = np.floor((times - times[begins][begins.cumsum() - 1]) / reach)
+        begins[1:] |= slots[1:] != slots[:-1]
+        return begins.cumsum() - 1
+
+    def medians_of(self, cells: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """(groups,) the median of each group's cells, or 0."""
+        if len(self.counts) == 1:
+            return np.partition(cells, len(cells) // 2)[[len(cells) // 2]]
+        counts = np.bincount(groups, minlength=len(self.counts))
+        middles = np.minimum(counts.cumsum() - (counts + 1) // 2, len(cells) - 1)
+        return np.where(counts > 0, cells[np.lexsort((cells, groups))[middles]], 0.0)
+
+    def _standardise(self, values: np.ndarray) -> None:
+        groups, some = self.cells.groups, self.sample[0]
+        self.medians = self.medians_of(values[some], groups[some])
+        values = values - self.medians[groups]
+        spreads = MAD * self.medians_of(np.abs(values[some]), groups[some])
+        means = np.bincount(groups, np.abs(values), len(spreads)) / np.maximum(self.counts, 1)
+        self.varies, few = means > 0, self.counts < FEWEST_IN_BAND
+        if not self.varies.any():
+            raise UnfitError("The values are constant.")
+        self.coarse = bool((self.varies & ~few & (spreads == 0)).any())
+        spreads = np.where(spreads > 0, spreads, means).reshape(self.outputs, -1)
+        usable = (self.varies & ~few).reshape(spreads.shape)
+        for own, known in zip(spreads, usable, strict=True):
+            if not known.all():
+                own[~known] = np.median(own[known]) if known.any() else own.max() or 1.0
+        self.spreads = spreads.ravel()
+        self.values = values / self.spreads[groups]
