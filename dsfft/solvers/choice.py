@@ -15,6 +15,10 @@ def choose_search(signal: Signal, goal: Goal, method: Any) -> Search:
         from dsfft.solvers.series.search import SeriesSearch
 
         return SeriesSearch(signal, goal, method)
+    if goal.axes is not None:
+        from dsfft.solvers.cubes import choose_cube_search
+
+        return choose_cube_search(signal, goal, method)
     if not isinstance(method, str) or method == "phaseshift":
         return _paper(signal, goal, method)
     if method not in ("auto", "dense"):

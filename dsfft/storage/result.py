@@ -153,8 +153,12 @@ def read_result(objects: Objects, head: Head) -> Expansion:
     attributes = head.attributes
     with reading(objects, "its result"):
         problem, report = read_problem(attributes["problem"]), read_report(attributes["report"])
-        frequencies, coefficients = _read_terms(objects, head, problem)
-        details = {}
+        if "maps" in attributes:
+            from dsfft.storage.maps import read_maps
+
+            frequencies, coefficients, details = read_maps(objects, head.arrays, attributes)
+        else:
+            (frequencies, coefficients), details = _read_terms(objects, head, problem), {}
         for name, record in attributes.get("details", {}).items():
             (array,) = _read_checked(objects, head, [f"details/{name}"], record["checksum"])
             details[name] = array.reshape(record["shape"])
@@ -174,7 +178,13 @@ def write_result(
     if last is None and objects.rewritable:
         # The first object must mark the folder as ours, or a kill would leave a foreign one.
         objects.put({"zarr.json": _json(_root(Head(mark, {})))})
-    nodes, records = _write_arrays(objects, expansion, {} if last is None else last.arrays)
+    before = last or Head({}, {})
+    if expansion.problem.axes is not None and expansion.notes:
+        from dsfft.storage.maps import write_maps
+
+        nodes, records = write_maps(objects, expansion, before.arrays, before.attributes)
+    else:
+        nodes, records = _write_arrays(objects, expansion, before.arrays)
     attributes = {
         **mark,
         "problem": plain(expansion.problem),

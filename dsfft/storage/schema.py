@@ -52,6 +52,10 @@ KINDS = {
         "shape origins spread frequencies amplitudes bins peaks",
         _box_entries,
     ),
+    "cube": Kind(
+        "dsfft.sampling.maps:CubeBlock",
+        "axes tile slabs rank by_slab stations seed modes degree colours precise sweep goal",
+    ),
 }
 
 
