@@ -6,6 +6,7 @@ from dsfft.core.version import __version__
 from dsfft.signals.array import open_array
 from dsfft.signals.function import Function, GridFunction
 from dsfft.signals.model import Model
+from dsfft.signals.tables.table import Table
 from dsfft.solvers.phaseshift.options import PhaseShift
 from dsfft.spectrum import Spectrum
 
@@ -16,6 +17,7 @@ __all__ = [
     "Model",
     "PhaseShift",
     "Spectrum",
+    "Table",
     "__version__",
     "load",
     "load_samples",

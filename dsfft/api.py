@@ -15,6 +15,9 @@ from dsfft.core.report import Progress
 from dsfft.job import run_job
 from dsfft.signals.array import ArraySignal, open_array
 from dsfft.signals.base import Signal
+from dsfft.signals.files.source import TabularError
+from dsfft.signals.tables.opening import as_table
+from dsfft.signals.tables.table import Table
 from dsfft.solvers.choice import choose_search
 from dsfft.solvers.phaseshift.options import PhaseShift
 from dsfft.spectrum import Spectrum
@@ -78,8 +81,7 @@ def transform(
     goal = Goal(k, tol, noise, max_samples, max_bytes, off_grid, seed, blind_spot=blind_spot)
     if not isinstance(signal, Signal):
         _refuse_pair(signal)
-        remote = isinstance(signal, str | os.PathLike) and "://" in str(signal)
-        signal = open_array(signal, variable, storage_options=storage_options if remote else None)
+        signal = open_data(signal, variable, storage_options)
     elif variable is not None:
         raise ArgumentError("`variable` picks an array from a file or dataset. Leave it out here.")
     signal, goal = along(signal, goal, axes)
@@ -102,6 +104,33 @@ def transform(
     elif report.warning:
         warnings.warn(report.warning, stacklevel=2)
     return spectrum
+
+
+def open_data(
+    source: Any, variable: Any, storage_options: Any, select: Any = None, **table: Any
+) -> Signal:
+    """An array or, if `source` turns out to hold rows, a `Table` with the keywords `table`."""
+    if _holds_rows(source):
+        return Table(source, y=variable)
+    # The options may be meant for the store alone.
+    first = source[0] if isinstance(source, list | tuple) and source else source
+    if not (isinstance(first, str | os.PathLike) and "://" in str(first)):
+        storage_options = None
+    try:
+        return open_array(source, variable, storage_options=storage_options, select=select)
+    except TabularError as found:
+        if select and found.columns is None:
+            raise ArgumentError("--select takes a part of an array, and this is a table.") from None
+        return as_table(source, found, storage_options, **table)
+
+
+def _holds_rows(source: Any) -> bool:
+    """Whether an object is a table. A DataFrame of plain numbers with no time is an array."""
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(source).__mro__}
+    if ("pandas", "DataFrame") in kinds:
+        times = any(str(name).casefold() in ("t", "time") for name in source.columns)
+        return times or any(dtype.kind not in "biufc" for dtype in source.dtypes)
+    return not kinds.isdisjoint({("astropy", "Table"), ("pyarrow", "Table"), ("dask", "DataFrame")})
 
 
 def _refuse_pair(signal: Any) -> None:

@@ -1,5 +1,7 @@
 """The arguments of `transform`."""
 
+from importlib import import_module
+
 import numpy as np
 import pytest
 
@@ -52,6 +54,16 @@ def test_a_pair_is_told_to_become_a_table():
         dsfft.transform((x, x.sum(axis=1)))
     with pytest.warns(UserWarning, match=r"\(2, 16\).*dsfft\.Table"):
         assert dsfft.transform((np.ones(16), np.ones(16))).frequencies.tolist() == [[0, 0]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["pandas", "pyarrow", "astropy.table", "dask.dataframe"])
+def test_a_bare_table_is_read_as_a_series(library):
+    times = np.sort(np.random.default_rng(0).uniform(0, 50, 80))
+    columns, module = {"time": times, "flux": np.cos(2 * np.pi * times / 7)}, import_module(library)
+    make = {"pandas": "DataFrame", "pyarrow": "table", "astropy.table": "Table"}.get(library)
+    table = getattr(module, make)(columns) if make else module.from_dict(columns, npartitions=2)
+    assert np.abs(dsfft.transform(table).frequencies).max() == pytest.approx(1 / 7)
 
 
 def test_numpy_numbers_and_whole_floats_are_accepted():

@@ -5,20 +5,22 @@ import re
 from dataclasses import dataclass, fields
 from typing import Any
 
+from dsfft.api import open_data
 from dsfft.cli import values
 from dsfft.core.errors import ArgumentError
 from dsfft.core.goal import whole_number
 from dsfft.core.problem import MAX_DIM
-from dsfft.signals.array import open_array
 from dsfft.signals.base import Signal
 from dsfft.signals.function import Function, GridFunction
 from dsfft.signals.inputs_file import read_inputs
 from dsfft.signals.model import Model
+from dsfft.signals.tables.table import Table
 
 _NAMED = re.compile(r"(.+\.py|[\w.]+):[\w.]+", re.IGNORECASE)
 _PER_AXIS = "a number, or one per axis as in 20,20,8"
 # The options that every kind of function takes.
 _CALLING = "vectorized outputs missing"
+_ARRAY, _TABLE = "variable select", "x y inputs error band by frequency_range"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,13 @@ class Flags:
     missing: str | None = None
     vectorized: bool = True
     variable: str | None = None
+    select: list[str] | None = None
+    x: str | None = None
+    y: str | None = None
+    error: str | None = None
+    band: str | None = None
+    by: str | None = None
+    frequency_range: str | None = None
 
     def allow(self, names: str, reason: str) -> None:
         """Refuse every option that was given but is not among `names`."""
@@ -50,26 +59,48 @@ class Flags:
         missing = "raise" if self.missing is None else self.missing
         return {"vectorized": self.vectorized, "outputs": outputs, "missing": missing}
 
+    def table(self) -> dict[str, Any]:
+        """The keywords of `Table` that were given."""
+        lists = {"x": self.x, "y": self.y, "error": self.error}
+        ends = values.option("--frequency-range", self.frequency_range, values.pair, "LOW,HIGH")
+        given = {
+            **{name: text and values.names(text) for name, text in lists.items()},
+            "inputs": None if self.inputs is None else read_inputs(self.inputs),
+            "band": self.band,
+            "by": self.by,
+            "frequency_range": ends,
+        }
+        return {name: value for name, value in given.items() if value is not None}
+
 
 def open_source(sources: list[str], flags: Flags, storage_options: dict[str, Any] | None) -> Signal:
     first, *others = sources
+    if not any(_is_remote(source) or _names_a_function(source) for source in sources):
+        return _data(sources, flags, storage_options)
     if others:
-        raise ArgumentError(f"Give one SOURCE, not {first} and {others[0]}.")
-    if not (_is_remote(first) or _names_a_function(first)):
-        return _array(first, flags, storage_options)
+        raise ArgumentError(f"Only files can be joined. Give {first} or {others[0]}, not both.")
     if flags.inputs is not None:
         flags.allow(f"inputs {_CALLING}", f"--inputs makes {first} a model, and describes its axes")
         return Model(first, read_inputs(flags.inputs), **flags.calling())
     return _function(first, flags) if flags.shape is None else _grid(first, flags)
 
 
-def _array(source: str, flags: Flags, storage_options: dict[str, Any] | None) -> Signal:
+def _data(sources: list[str], flags: Flags, storage_options: dict[str, Any] | None) -> Signal:
+    source = sources[0] if len(sources) == 1 else sources
     flags.allow(
-        "variable",
-        f"{source} is taken for an array, which has a shape of its own. "
+        f"{_ARRAY} {_TABLE}",
+        f"{sources[0]} is taken for a file of data, which has a shape of its own. "
         'A function is given as "module:name" or "file.py:name"',
     )
-    return open_array(source, flags.variable, storage_options=storage_options)
+    table, select = flags.table(), values.selection(flags.select)
+    # Naming a column settles that a file with both images and rows is read for its rows.
+    if set(table) - {"frequency_range"} and flags.variable is None and not select:
+        remote = storage_options if "://" in sources[0] else None
+        return Table(source, **table, storage_options=remote)
+    signal = open_data(source, flags.variable, storage_options, select, **table)
+    if not isinstance(signal, Table):
+        flags.allow(_ARRAY, f"{sources[0]} holds an array, not a table")
+    return signal
 
 
 def _grid(source: str, flags: Flags) -> Signal:

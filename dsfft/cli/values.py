@@ -71,7 +71,11 @@ def per_axis(read: Callable[[str], T]) -> Callable[[str], T | list[T]]:
 
 def axes(text: str) -> list[int | str]:
     """Names or numbers, with commas."""
-    return [int(name) if re.fullmatch(r"-?\d+", name) else name for name in names(text)]
+    return list(map(_axis, names(text)))
+
+
+def _axis(name: str) -> int | str:
+    return int(name) if re.fullmatch(r"-?\d+", name) else name
 
 
 def outputs(text: str) -> int | list[str]:
@@ -81,6 +85,26 @@ def outputs(text: str) -> int | list[str]:
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def pair(text: str) -> tuple[float, float]:
+    """0.5,5 or 0.5..5."""
+    low, high = map(float, re.split(r",|\.\.", text))
+    return low, high
+
+
+def selection(parts: list[str] | None) -> dict[int | str, Any] | None:
+    """`select` from AXIS=VALUE and AXIS=FIRST..LAST, of which an end may be left out."""
+    found: dict[int | str, Any] = {}
+    for part in parts or ():
+        name, _, value = (text.strip() for text in part.partition("="))
+        if not (name and value):
+            raise ArgumentError(f"--select takes AXIS=VALUE or AXIS=FIRST..LAST, not {part!r}.")
+        if (axis := _axis(name)) in found:
+            raise ArgumentError(f"--select names {name} twice. A range is {name}=FIRST..LAST.")
+        first, dots, last = (text.strip() for text in value.partition(".."))
+        found[axis] = slice(first or None, last or None) if dots else value
+    return found or None
 
 
 def option(flag: str, text: str | None, read: Callable[[str], T], example: str) -> T | None:
