@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsfft.core.errors import ArgumentTypeError, require
+from dsfft.signals.tables.rows import Labels, Rows
+from dsfft.solvers.series.fit import outline_of
 from dsfft.solvers.series.outcome import rotation
+from dsfft.solvers.series.series import Series
 from dsfft.solvers.series.sinusoids import synthesis
 from dsfft.views import panels
 from dsfft.views.arrays import report_attributes
@@ -61,12 +64,14 @@ class SeriesView(ExpansionView):
         return axis_units(self.problem)[0]
 
     def title(self) -> str:
-        return count(len(self._waves[0]), "wave")
+        key = self.expansion.notes.get("object")
+        return count(len(self._waves[0]), "wave") + f" of {shorten(printable(key or ''))}" * bool(
+            key
+        )
 
     def facts(self) -> Facts:
         facts, notes = super().facts(), self.expansion.notes
-        if notes.get("picked"):
-            facts.append(("picked", notes["picked"]))
+        facts += [(name, notes[name]) for name in ("object", "picked") if notes.get(name)]
         if "range" not in notes:
             return facts
         source = "" if notes["range_given"] else ", from the sampling"
@@ -177,15 +182,23 @@ class SeriesView(ExpansionView):
         details = self.expansion.details
         if "times" not in details:
             for panel in grid.values():
-                panels.nothing(panel, "no rows yet")
+                panels.nothing(panel, "nothing was fitted")
             return
         self._draw_periodogram(grid["power"])
         self._draw_data(grid["data"])
         self._draw_folded(grid["folded"])
 
+    def _periodogram(self) -> np.ndarray:
+        details, notes = self.expansion.details, self.expansion.notes
+        if "periodogram" in details:
+            return details["periodogram"]
+        bands = Labels(details["bands"], np.array(notes["bands"])) if notes["bands"] else None
+        rows = Rows(details["times"], details["values"], details.get("errors"), bands)
+        return outline_of(Series(rows, tuple(notes["range"])))
+
     def _draw_periodogram(self, panel: "Axes") -> None:
         unit, (frequencies, _) = self._unit, self._waves
-        grid, power = self.expansion.details["periodogram"]
+        grid, power = self._periodogram()
         panel.fill_between(grid, power, color=PALE, linewidth=0)
         panel.plot(grid, power, color=BLUE, linewidth=0.5)
         panel.set(title="Periodogram", ylabel="share of the variance", ylim=(0, 1.15 * power.max()))

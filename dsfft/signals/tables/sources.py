@@ -76,7 +76,7 @@ class FramePart:
 
     @property
     def lazy(self) -> bool:
-        return hasattr(self.frame, "compute")
+        return _is(self.frame, "dask.delayed", "Delayed")
 
     def read(self, names: Sequence[str] | None) -> Any:
         with reporting("Could not compute a partition of the Dask DataFrame"):
@@ -106,20 +106,19 @@ class Source:
         for part in self.parts:
             yield self.head if self.whole else part.read(names), part_name(part, self.name)
 
-    def counted(self) -> list[Part]:
+    def counted(self, names: Sequence[str]) -> list[Part]:
         """The parts, each with about its number of rows and none much larger than need be."""
-        first = self.parts[0]
-        if isinstance(first, FilePart):
+        if self.whole:
+            frame, starts = self.head[list(names)], range(0, max(1, len(self.head)), PART_ROWS)
+            return [FramePart(f := frame.iloc[at : at + PART_ROWS], len(f)) for at in starts]
+        if isinstance(self.parts[0], FilePart):
             return _count_files([p for p in self.parts if isinstance(p, FilePart)], len(self.head))
-        if first.lazy:
-            import dask
+        import dask
 
-            frames = [part.frame for part in self.parts if isinstance(part, FramePart)]
-            with reporting("Could not compute the Dask DataFrame"):
-                sizes = dask.compute(*map(dask.delayed(len), frames))
-            return [FramePart(frame, size) for frame, size in zip(frames, sizes, strict=True)]
-        starts = range(0, max(1, len(self.head)), PART_ROWS)
-        return [FramePart(f := self.head.iloc[at : at + PART_ROWS], len(f)) for at in starts]
+        frames = [part.frame for part in self.parts if isinstance(part, FramePart)]
+        with reporting("Could not compute the Dask DataFrame"):
+            sizes = dask.compute(*map(dask.delayed(len), frames))
+        return [FramePart(frame, size) for frame, size in zip(frames, sizes, strict=True)]
 
     def version(self, names: Sequence[str]) -> str:
         """A hash that changes with the files, or with these columns of a table in memory."""

@@ -116,6 +116,15 @@ class Table(Signal):
             _hash(digest, *self.rows[:3], self.rows.bands and self.rows.bands.codes)
         return digest.hexdigest()
 
+    @property
+    def textual(self) -> bool:
+        """Whether the objects' keys are text by their type. In a text file they have none."""
+        keys = self.source.head[self.by]
+        typed = keys.index.name != "line"
+        return typed and any(
+            isinstance(key, str | bytes) for key in keys.dropna().iloc[:1].tolist()
+        )
+
     def __repr__(self) -> str:
         x, y = (", ".join(names) for names in self.columns[:2])
         return f"Table({self.source.name!r}, {x!r}, {y!r}{f', by={self.by!r}' * bool(self.by)})"

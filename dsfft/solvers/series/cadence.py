@@ -19,6 +19,10 @@ _CHEAP_CYCLES = 2**16
 _REGULAR, _EXACT = 0.8, 1 - 1e-4
 
 
+class RangeError(ArgumentError):
+    """A frequency range does not suit the span of the times."""
+
+
 class Cadence(NamedTuple):
     """Frequencies count cycles over the span, so that 1 is about the width of a peak.
 
@@ -51,10 +55,10 @@ class Cadence(NamedTuple):
             low, high = SLOWEST, max(_CYCLES_PER_ROW * len(steps), closest)
         if high - low > MAX_CYCLES:
             if wanted is not None:
-                raise ArgumentError(_too_wide(wanted, span))
+                raise RangeError(_too_wide(wanted, span))
             high = MAX_CYCLES
         if high <= low and wanted is not None:
-            raise ArgumentError(
+            raise RangeError(
                 f"frequency_range ends at {wanted[1]:g}, and the times span only {span:g}, too "
                 f"little for so slow a wave. It must reach beyond {low / span:.3g}."
             )

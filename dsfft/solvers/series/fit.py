@@ -39,7 +39,6 @@ class Fitted(NamedTuple):
         orders: harmonic numbers in the strongest family, or 0.
         anchor: the strongest line of that family.
         covariance: of the solution's parameters, under unit noise.
-        outline: (2, points) frequencies, and the highest share of the variance near each.
     """
 
     series: Series
@@ -52,12 +51,18 @@ class Fitted(NamedTuple):
     noise: Noise
     false_alarms: np.ndarray
     choice: Choice
-    outline: np.ndarray
+    outline: np.ndarray | None = None
 
 
-def fit_series(series: Series, goal: Goal, most: int) -> Fitted:
-    """At most `most` lines."""
-    return _Fitter(series, goal, most).run()
+def fit_series(series: Series, goal: Goal, most: int, outlined: bool) -> Fitted:
+    """At most `most` lines. `outlined` keeps the outline of the periodogram."""
+    fitter = _Fitter(series, goal, most)
+    outline = fitter.outline() if outlined else None
+    return fitter.run()._replace(outline=outline)
+
+
+def outline_of(series: Series) -> np.ndarray:
+    return _Fitter(series, Goal(), 0).outline()
 
 
 def rounding_of(series: Series) -> float:
@@ -77,26 +82,24 @@ class _Fitter:
         self.criterion = Criterion(
             most=most, freedom=(2 * series.outputs, 1), noise=self.operator.noise, batch=32
         )
+        self.values = self._centred(self.first.values)
+        self.peaks = self.operator.peaks(self.values, PEAKS).frequencies
 
     def run(self) -> Fitted:
         series, operator = self.series, self.operator
-        values = self._centred(self.first.values)
-        self.total = float(values @ values)
-        self.peaks = operator.peaks(values, PEAKS).frequencies
-        outline = self._outline()
-        choice = choose(series, operator.gains, values, self.peaks)
+        choice = choose(series, operator.gains, self.values, self.peaks)
         fit = self._pursue(choice.frequency * choice.orders)
         if len(fit.terms):
             fit, choice = self._reconsider(fit, choice)
         if not len(fit.terms):
-            return self._best_peak(choice, outline)
+            return self._best_peak(choice)
         self._reweigh(fit)
         solution = operator.refine(fit.terms, fit.coefficients)
         orders, anchor = self._family(solution)
         if np.count_nonzero(orders) > 1:
             frequencies, coefficients = solution.lines[:2]
             solution = operator.refine(frequencies[:, None], coefficients, orders=orders)
-        return self._conclude(solution, True, orders, anchor, choice, outline)
+        return self._conclude(solution, True, orders, anchor, choice)
 
     def _pursue(self, frequencies: np.ndarray) -> Fit:
         """Pursue under fixed weights, and make them afresh whenever the fit has outgrown them."""
@@ -151,7 +154,7 @@ class _Fitter:
             fit = self._pursue(np.append(again.frequency * again.orders, kept))
         return fit, again
 
-    def _best_peak(self, choice: Choice, outline: np.ndarray) -> Fitted:
+    def _best_peak(self, choice: Choice) -> Fitted:
         """No line stands out. The chance is that of the best sinusoid, under the first weights."""
         operator = self.operator
         operator.weighting, operator.scaled = self.first, False
@@ -159,10 +162,10 @@ class _Fitter:
         solution = operator.refine(np.array([[choice.frequency]]), None)
         if abs(self.peaks[0] - choice.frequency) > 0.5:
             highest = operator.refine(self.peaks[:1, None], None)
-            chances = self._conclude(highest, False, np.ones(1, int), 0, choice, outline)
+            chances = self._conclude(highest, False, np.ones(1, int), 0, choice)
         else:
             chances = None
-        fitted = self._conclude(solution, False, np.ones(1, int), 0, choice, outline)
+        fitted = self._conclude(solution, False, np.ones(1, int), 0, choice)
         if chances is not None and chances.false_alarms[0] < fitted.false_alarms[0]:
             return fitted._replace(false_alarms=chances.false_alarms)
         return fitted
@@ -181,7 +184,6 @@ class _Fitter:
         orders: np.ndarray,
         anchor: int,
         choice: Choice,
-        outline: np.ndarray,
     ) -> Fitted:
         series, operator, noise = self.series, self.operator, self._noise(solution)
         if significant:
@@ -203,7 +205,6 @@ class _Fitter:
             noise,
             chances,
             choice,
-            outline,
         )
 
     def _noise(self, solution: Solution) -> Noise:
@@ -236,11 +237,13 @@ class _Fitter:
         means = np.bincount(groups, roots**2 * values) / np.maximum(totals, 1e-300)
         return roots * (values - means[groups])
 
-    def _outline(self) -> np.ndarray:
+    def outline(self) -> np.ndarray:
+        """(2, points) frequencies in the table's units, and the top share of variance near each."""
         power, grid = self.operator.power, self.operator.grid
         # Even and geometric steps, to suit either scale.
         steps = (space(1, len(power), _OUTLINE // 2) for space in (np.linspace, np.geomspace))
         firsts = np.unique(np.concatenate([*steps]).astype(int)) - 1
         middles = (firsts + np.append(firsts[1:], len(power)) - 1) / 2
-        shares = np.maximum.reduceat(power, firsts) * (2 * self.series.outputs / self.total)
-        return np.stack([grid.frequencies(middles), shares])
+        shares = np.maximum.reduceat(power, firsts) * (2 * self.series.outputs)
+        frequencies = grid.frequencies(middles) / self.series.cadence.span
+        return np.stack([frequencies, shares / (self.values @ self.values)])

@@ -89,7 +89,6 @@ def describe(fitted: Fitted, goal: Goal, default: int, most_rows: int, missing: 
         "harmonic": fitted.orders[kept],
         "levels": (levels * absent).reshape(shape),
         "scales": scales * absent.reshape(shape),
-        "periodogram": fitted.outline / [[cadence.span], [1]],
         **_some_rows(fitted, origin, most_rows),
     }
     doubts = _doubts(fitted, kept, period)
@@ -181,11 +180,16 @@ def _validate(fitted: Fitted, cut: np.ndarray) -> tuple[Validation, float]:
 
 
 def _some_rows(fitted: Fitted, origin: float, most: int) -> dict[str, np.ndarray]:
+    """What a figure needs. The periodogram is kept only if these rows cannot give it again."""
     rows = fitted.series.rows
     some: np.ndarray | slice = slice(None)
     if rows.size > most:
         some = np.sort(np.random.default_rng(0).choice(rows.size, most, replace=False))
     kept = {"times": rows.times[some] - origin, "values": rows.values[some]}
+    if fitted.outline is not None:
+        kept["periodogram"] = fitted.outline
+    elif rows.errors is not None:
+        kept["errors"] = rows.errors[some].astype(np.float32)
     if rows.bands is not None:
         kept["bands"] = rows.bands.codes[some].astype(np.uint8)
     return kept

@@ -39,7 +39,7 @@ def solve_rows(
     if (gaps := series.placeholders()).any():
         rows, more = rows._replace(values=np.where(gaps, np.nan, rows.values)).tidy()
         series, missing = Series(rows, wanted), missing + more
-    fitted = fit_series(series, goal, lines_fitted(goal, most_waves))
+    fitted = fit_series(series, goal, lines_fitted(goal, most_waves), rows.size > drawn_rows)
     outcome = describe(fitted, goal, most_waves, drawn_rows, missing)
     return replace(outcome, notes={**outcome.notes, "range_given": wanted is not None})
 
@@ -47,6 +47,8 @@ def solve_rows(
 def check_series_options(goal: Goal, method: object) -> None:
     if method != "auto":
         raise ArgumentError(f'A table with a time column has one method, "auto", not {method!r}.')
+    if goal.max_bytes is not None:
+        raise ArgumentError("max_bytes is for stored arrays. A table is read whole: leave it out.")
     if (goal.max_samples or FEWEST_TIMES) < FEWEST_TIMES:
         raise ArgumentError(f"max_samples must be at least {FEWEST_TIMES} for a series.")
 
