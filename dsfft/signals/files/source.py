@@ -191,16 +191,16 @@ class Handle:
 
     def get(self) -> Any:
         with self._lock:
-            if self._opened is None or self._process != os.getpid():
-                self._opened, self._process = self._opener(*self._arguments), os.getpid()
             opened = self._opened
+            if opened is None or self._process != os.getpid():
+                self._opened = opened = self._opener(*self._arguments)
+                self._process = os.getpid()
         with _RECENT_LOCK:
             _RECENT[id(self)] = weakref.ref(self)
             _RECENT.move_to_end(id(self))
             oldest = _RECENT.popitem(last=False)[1]() if len(_RECENT) > OPEN_FILES else None
         if oldest is not None and not oldest._given:
-            with oldest._lock:
-                oldest._opened = None  # it closes once no read holds it
+            oldest._opened = None  # it closes once no read holds it
         return opened
 
     def forget(self) -> None:

@@ -15,6 +15,7 @@ GAPS = frozenset(
     for spelling in (word, word.lower(), word.upper(), word.title())
 )
 _SPACES = " \xa0\u202f\u2009'’"
+_FULL_WIDTH = {0xFF00 + i: 0x20 + i for i in range(1, 0x5F)}
 _EXPONENT = r"(?:[eEdD][-+−]?[0-9]+)?"
 # A number with this decimal mark. Its digits may be grouped in threes by the other, or by a space.
 NUMBER = {
@@ -31,6 +32,7 @@ def pandas() -> Any:
 
 
 def is_number(cell: str) -> bool:
+    cell = cell.translate(_FULL_WIDTH)
     return any(pattern.fullmatch(cell) for pattern in NUMBER.values())
 
 
@@ -50,7 +52,7 @@ def numbers(column: Any, where: str, mark: str | None = None) -> np.ndarray:
     """A pandas column as floats, with NaN for gaps. `mark` serves if the cells show none."""
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan)
-    cells = filled(column)
+    cells = filled(column).map(lambda cell: cell.translate(_FULL_WIDTH)).astype(object)
     distinct = cells.unique()
     mark = decimal_mark(distinct) or mark
     pattern = NUMBER[mark or "."]

@@ -42,7 +42,9 @@ _SAMPLE = 50
 
 
 def is_date(cell: str) -> bool:
-    return not is_number(cell) and DATE.fullmatch(_extended(cell)) is not None
+    found = None if is_number(cell) else DATE.fullmatch(_extended(cell))
+    # Two numbers are a month only as in 2021-04 or 04/2021.
+    return bool(found and (found["c"] or re.search(r"[A-Za-z]|\d{4}[-/]|[-/]\d{4}", cell)))
 
 
 def is_dates(column: Any) -> bool:

@@ -30,14 +30,16 @@ _COMMENT = re.compile(r'[ \t]*"?(?:#(?!N/?A\b|NV\b|VALUE!|DIV/0!|NUM!)|%|//|!)+'
 _RULE = re.compile(r"[-=+|:_\s]*[-=]{3}[-=+|:_\s]*")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/].*|[yY]{2,4}\W.*|hh:.*|deg.*|UTC|GMT|[kcmnµ]?[mgsVAWK]|[hk]?Pa|[dhC]"
-    r"|days?|hours?|min|sec|mag|met(er|re)s?|feet|ft|m?Jy|Hz|ppm|units?|"
+    r"|days?|hours?|min|sec|mag|met(er|re)s?|feet|ft|m?Jy|Hz|ppm|counts?|adu|units?|-+|"
 )
 _PACKED: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
     b"BZh": bz2.decompress,
     b"\xfd7zXZ": lzma.decompress,
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;|\t ])"(?:[^"]|"")*$')
+_TOTAL = re.compile(r"\W*(grand )?(totals?|sum|mean|average):?\"?[,;|\t ]", re.IGNORECASE)
 
 
 class _Row(NamedTuple):
@@ -48,7 +50,7 @@ class _Row(NamedTuple):
 def is_text(head: bytes) -> bool:
     """Whether a file that starts so may be delimited text."""
     text = _decode(head)
-    return not _CONTROL.search(text) and "\n" in text.strip() and any(map(str.isdigit, text))
+    return not _is_binary(text) and "\n" in text.strip() and any(map(str.isdigit, text))
 
 
 def find_column(names: Sequence[Any], wanted: Any, where: str) -> Any:
@@ -72,10 +74,10 @@ def read_text(data: bytes, where: str, keep: Collection[str] = ()) -> Any:
     Columns of numbers become numbers, with NaN for gaps, unless they are named in `keep`.
     """
     text = _decode(_unpack(data, where))
-    if _CONTROL.search(text):
+    if _is_binary(text) or data.startswith(b"PK\x03\x04"):
         kind = "a workbook or an archive" if data.startswith((b"PK", b"\xd0\xcf")) else "not text"
         raise SignalError(f"{where} is {kind}, or is damaged. Save the table as CSV or Parquet.")
-    lines = text.split("\n")
+    lines = _lines(text)
     separator, rows = _split(lines, where)
     width = Counter(len(row.cells) for row in rows[len(rows) // 2 :] if _has_value(row.cells))
     if not width:
@@ -129,10 +131,17 @@ class _Layout:
         else:
             first = next((i for i in range(top, first) if good[i]), first)
         above = rows[:first]
-        is_units = len(above) > 1 and all(map(_UNIT.fullmatch, above[-1].cells))
-        if is_units and self.is_header(above[-2].cells):
+        while len(above) > 1 and self._is_units(above[-1].cells, above[-2].cells):
             above.pop()
         return rows[first].line, above[-1] if above else None
+
+    def _is_units(self, cells: list[str], before: list[str]) -> bool:
+        """Whether a row gives the units of the one before: it spells them, or leaves some out."""
+        if len(before) < self.used or _has_value(before) or sum(map(bool, before)) < 2:
+            return False
+        pairs = list(zip(cells, before, strict=False))[1:]
+        left_out = len(cells) == len(before) and any(b and a in GAPS for a, b in pairs)
+        return left_out or all(map(_UNIT.fullmatch, cells))
 
 
 def _plain(name: Any) -> str:
@@ -163,7 +172,29 @@ def _decode(data: bytes) -> str:
         except UnicodeDecodeError:
             text = data.removeprefix(b"\xef\xbb\xbf").decode("cp1252", "replace")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    if "\0" in text:  # it pads cells of fixed width; anywhere else it is damage
+        text = re.sub(r'(?<!\0)\0{1,64}(?=[,;|\t\n"]|$)', "", text).replace("\0", "\x01")
     return text.replace("\r", "\n").rstrip("\x1a")
+
+
+def _is_binary(text: str) -> bool:
+    """A tenth of random bytes are control codes. Text has a stray one at most."""
+    head = text[:4096]
+    return len(_CONTROL.findall(head)) > 2 + len(head) / 30
+
+
+def _lines(text: str) -> list[str]:
+    """A row to a line. One that quotes a line break leaves empty lines, so that numbers hold."""
+    lines = text.split("\n")
+    if '"' not in text:
+        return lines
+    for i, line in enumerate(lines):
+        if line.count('"') % 2 and not _COMMENT.match(line) and _OPEN_QUOTE.search(line):
+            following = range(i + 1, min(i + FOOTER_LINES, len(lines)))
+            last = next((j for j in following if lines[j].count('"') % 2), None)
+            if last is not None:
+                lines[i : last + 1] = [" ".join(lines[i : last + 1]), *[""] * (last - i)]
+    return lines
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -230,7 +261,7 @@ def _names(
     cells = header.cells if header and layout.is_header(header.cells) else None
     if header and layout.separator == " ":
         cells = _spaced_names(layout, lines[header.line])
-    elif header and cells is None and sum(map(bool, header.cells)) > 1:
+    elif header and cells is None and not _is_title(layout, header.cells):
         if _length(header.cells) == layout.used - 1 and lines[header.line].startswith('"'):
             cells = ["", *header.cells]  # R leaves out the name of its column of row names
         elif len(header.cells) < layout.width:
@@ -242,13 +273,23 @@ def _names(
         else:
             cells = header.cells
     # NumPy and many instruments write the header as a comment.
-    for line in reversed(lines[max(0, first - 3) : first]):
-        if cells is None and (comment := _COMMENT.match(line)):
-            found = _cells(line[comment.end() :], layout.separator)
-            cells = found if _length(found) == layout.used and not _has_value(found) else None
+    for line in reversed(lines[max(0, first - 3) : first] if cells is None else []):
+        comment = _COMMENT.match(line)
+        found = _cells(line[comment.end() :], layout.separator) if comment else []
+        if _length(found) == layout.used and not _has_value(found):
+            cells = found
+            if not any(map(_UNIT.fullmatch, found)):  # else the names may be in the line above
+                break
     cells = list(cells or [])
     cells += [""] * layout.width
     return [cells[i] or str(i + 1) for i in range(max(layout.width, _length(cells)))]
+
+
+def _is_title(layout: _Layout, cells: list[str]) -> bool:
+    """One cell is a title, unless it may name a single column whose decimal commas split it."""
+    split = layout.separator == "," and layout.width == 2 and len(cells) == 1
+    digits = all(row.cells[-1].isdigit() for row in layout.rows[-2:])
+    return sum(map(bool, cells)) < 2 and not (split and digits and " " not in cells[0])
 
 
 def _spaced_names(layout: _Layout, line: str) -> list[str] | None:
@@ -285,11 +326,13 @@ def _body(layout: _Layout, lines: list[str], first: int, header: _Row | None) ->
         )
         if is_comment or line == repeated or _is_blank(line):
             body[i] = ""
-    # Notes and totals follow the data. A total has a word where the rows have their first value.
+    # Notes and totals may follow the data. A row with a bad cell is neither.
     for i in range(len(body) - 1, max(0, len(body) - 1 - FOOTER_LINES), -1):
         cells = _cells(body[i], layout.separator)
-        key = cells[layout.valued[0]] if layout.valued and layout.valued[0] < len(cells) else ""
-        if layout.is_data(cells) or _is_value(key) or key[:1].isdigit() or body[i].count('"') % 2:
+        is_row = _has_value(cells[:1]) or (len(cells) == layout.width and _has_value(cells))
+        if ((is_row or layout.is_data(cells)) and not _TOTAL.match(body[i])) or body[i].count(
+            '"'
+        ) % 2:
             break
         body[i] = ""
     return body
@@ -355,7 +398,7 @@ def _typed(column: Any, as_text: bool, mark: str | None, where: str) -> Any:
     if not as_text and all(map(is_number, filled(column.head(SAMPLE_LINES)))):
         with suppress(SignalError):  # it is raised again if the column is used
             return numbers(column, where, mark)
-    return column.map(lambda cell: str(cell).strip(), na_action="ignore")
+    return column.map(lambda cell: str(cell).replace("\xa0", " ").strip(), na_action="ignore")
 
 
 def _misfit(

@@ -1,6 +1,7 @@
 """Arrays on HTTP, S3 and GCS servers, which may fail."""
 
 import pickle
+import shutil
 import socket
 import threading
 import time
@@ -63,6 +64,22 @@ def test_s3_with_options_and_with_the_environment(name, s3, tmp_path):
     s3.files.rm(url, recursive=True)
     s3.upload(write(tmp_path / "new", name, -X))
     assert open_array(url).identity() != identity
+
+
+def test_a_glob_on_s3_is_listed_afresh(s3, tmp_path):
+    whole = xr.DataArray(X, {"time": np.arange(6.0)}, ("time", "y", "x"), "v")
+    for stop in (2, 4, 6):
+        whole[stop - 2 : stop].to_netcdf(tmp_path / f"{stop}.nc")
+        s3.upload(tmp_path / f"{stop}.nc")
+        assert_reads(f"{s3.url}/*.nc", X[:stop], storage_options=s3.options)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_rewritten_url_is_opened_afresh(name, http, tmp_path_factory):
+    for x in (X, -X, X[1:]):
+        shutil.rmtree(http.root)
+        shutil.copytree(write(tmp_path_factory.mktemp("new"), name, x).parent, http.root)
+        assert_reads(f"{http.url}/{name}", x)
 
 
 def test_s3_things_that_are_not_there(s3, tmp_path):
