@@ -86,7 +86,7 @@ def test_gaps_are_left_out_and_counted_and_labels_reach_the_result(tmp_path):
     spectrum = dsfft.transform(tmp_path / "a.nc", K, store=tmp_path / "out.zarr")
     assert_modes(spectrum, SMALL, atol=1e-4)
     assert spectrum.report.missing == gaps.sum()
-    problem = dsfft.load(tmp_path / "out.zarr").problem
+    problem = dsfft.load(tmp_path / "out.zarr")._problem
     assert (problem.names[0], problem.spacing[0], problem.units[0]) == ("time", 3, "hours")
 
 
