@@ -67,7 +67,7 @@ class ArraySignal(Signal):
         for i, axis in enumerate(self._axes):
             if axis.fault and axis.is_time and (axes is None or i in axes):
                 raise self._uneven_error(self._given.dims[i], axis)
-        if any(axis.fault or axis.slots is not None for axis in self._axes):
+        if any(axis.fault or axis.jitter or axis.slots is not None for axis in self._axes):
             return ArraySignal(self._given, axes)
         return self
 
@@ -211,6 +211,11 @@ def _doubt(name: str, axis: Axis) -> str:
         return (
             f"The coordinate {name!r} is unevenly spaced ({axis.fault}), so that axis goes by "
             "index and has no physical frequency."
+        )
+    if axis.jitter:
+        return (
+            f"The times {name!r} were taken for even, though some are {axis.jitter:.0%} of a step "
+            "off. That weakens lines whose period is a few steps."
         )
     if axis.slots is not None and not axis.is_time:
         length = int(axis.slots[-1]) + 1

@@ -15,6 +15,8 @@ from dsfft.signals.files.times import DAY, UNITS, YEAR, as_counts, is_time, time
 # A coordinate may stray from the even grid by this share of a step, besides the rounding of its
 # type. Gaussian latitudes stray by up to (j - 3π/4)/π = 0.0155, with j the first zero of J0.
 STRAY = 0.02
+# A cube cannot be fitted on its own times, so they may jitter by this much, with a warning.
+JITTER = 0.25
 # Calendar months, quarters and years count as even. Their starts are within this of a line.
 CALENDAR_STEPS, CALENDAR_STRAY = (YEAR / 12, YEAR / 4, YEAR), 4 * DAY
 # A longer coordinate is checked on a few stretches. A skipped step shifts all that follows it, so
@@ -38,6 +40,7 @@ class Axis(NamedTuple):
         spacing: negative where the coordinate descends, and None if unknown or uneven.
         slots: where rows are missing, the place of each row on the even grid.
         fault: how the coordinate is uneven, if it is.
+        jitter: how far times that were taken for even are from it, in steps, if that matters.
     """
 
     spacing: float | None = None
@@ -45,6 +48,7 @@ class Axis(NamedTuple):
     slots: np.ndarray | None = None
     fault: str = ""
     is_time: bool = False
+    jitter: float = 0.0
 
 
 def held(values: Any, dims: tuple[str, ...], attributes: Mapping[str, Any]) -> Source:
@@ -91,6 +95,8 @@ def measure(source: Source, name: str) -> Axis:
     if step := _step(offsets, np.arange(length), rounding):
         return axis._replace(spacing=step * factor)
     steps = np.diff(offsets)
+    if not (abs(steps) > 0).any():  # a placeholder, which says nothing of time either
+        return Axis(fault="its values are all alike or missing")
     if not np.isfinite(steps).all():
         return axis._replace(fault="some of its values are missing")
     if not ((steps > 0).all() or (steps < 0).all()):
@@ -110,11 +116,16 @@ def measure(source: Source, name: str) -> Axis:
         for step in CALENDAR_STEPS
         if abs(shortest * tick - step) <= CALENDAR_STRAY
     ]
-    for size, slack in grids:
+    loose = (np.median(sizes), (JITTER - STRAY) * np.median(sizes))
+    for grid in grids + [loose] * (kind == "time"):
+        size, slack = grid
         slots = np.concatenate([[0], np.cumsum(np.maximum(1, np.rint(sizes / size)))])
         if length >= FILLED[kind] * (slots[-1] + 1) and (step := _step(offsets, slots, slack)):
-            lacking = slots.astype(np.int64) if slots[-1] >= length else None
-            return axis._replace(spacing=step * factor, slots=lacking)
+            return axis._replace(
+                spacing=step * factor,
+                slots=slots.astype(np.int64) if slots[-1] >= length else None,
+                jitter=float(abs(offsets / step - slots).max()) if grid is loose else 0.0,
+            )
     low, high = steps.min() * factor, steps.max() * factor
     return axis._replace(fault=f"its steps run from {low:.6g} to {high:.6g} {unit}".strip())
 

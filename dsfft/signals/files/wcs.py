@@ -132,8 +132,9 @@ def _exposure(header: Any) -> Source | None:
     if "T" not in date and isinstance(days := header.get("MJD-OBS"), int | float):
         return held(float(days), (), {"units": "days since 1858-11-17"})
     if re.match(r"\d{4}-\d\d-\d\d", date):
+        unit = {"units": "s" if "T" in date else "days"}
         try:
-            return standard("time", held(np.datetime64(date.rstrip("Z"), "us"), (), {}))
+            return standard("time", held(np.datetime64(date.rstrip("Z"), "us"), (), unit))
         except ValueError:
             pass
     return None

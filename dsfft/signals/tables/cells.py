@@ -71,7 +71,7 @@ def numbers(column: Any, where: str, mark: str | None = None) -> np.ndarray:
     return values
 
 
-def bad_cell(column: Any, position: int, where: str, fault: str) -> SignalError:
+def bad_cell(column: Any, position: int | np.integer, where: str, fault: str) -> SignalError:
     """An error that shows a cell and where it is."""
     place = f"line {column.index[position]}" if column.index.name == "line" else f"row {position}"
     cell = str(column.iloc[position])

@@ -143,6 +143,7 @@ def test_spellings_of_time(coordinate, units, spacing, unit, dropped):
         ("level", [1000, 925, 850, 700, 600, 500, 400, 300, 250, 200]),
         ("level", [*range(100, 250, 25), *range(250, 750, 50), *range(750, 1001, 25)]),
         ("depth", np.geomspace(1, 2000, 30)),
+        ("time", [0, 0, 0]),
         ("member", [1, 2, 3, 5, 8]),
         ("x", [0, 2, 1, 3]),
         ("x", [0.0, 1, np.nan, 3]),
@@ -168,7 +169,6 @@ def test_longitudes_may_wrap():
     [
         np.geomspace(1, 2, 50),
         [0.0, 1, np.nan, 3],
-        [5, 5, 5],
         [0, 2, 1, 3],
         [0, 1, 2, 1000],
         DAYS + pd.to_timedelta(np.arange(90) ** 2, "s"),
@@ -187,6 +187,13 @@ def test_a_cube_on_uneven_times_is_refused_only_along_them():
     assert not cube.along((0,)).doubts
     with pytest.raises(DsfftError, match=r"'time'.*unevenly spaced.*Select one position"):
         transform(cube, k=1)
+
+
+def test_frames_whose_times_jitter():
+    times = 30 * (np.delete(np.arange(50), 7) + np.random.default_rng(0).uniform(-0.1, 0.1, 49))
+    cube = open_array(along(times, "time").expand_dims(x=3))
+    assert cube.shape == (3, 50) and cube.problem.spacing[1] == pytest.approx(30, rel=5e-3)
+    assert "of a step" in cube.doubts[0] and not cube.along((0,)).doubts
 
 
 def test_a_long_coordinate_is_checked_without_reading_it_all():
