@@ -1,6 +1,7 @@
 """Sparse Fourier transforms of signals far too large for an FFT."""
 
 from dsfft.api import load, load_samples, transform
+from dsfft.catalog import Catalog
 from dsfft.core.errors import DsfftError
 from dsfft.core.version import __version__
 from dsfft.signals.array import open_array
@@ -11,6 +12,7 @@ from dsfft.solvers.phaseshift.options import PhaseShift
 from dsfft.spectrum import Spectrum
 
 __all__ = [
+    "Catalog",
     "DsfftError",
     "Function",
     "GridFunction",

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dsfft.catalog import Catalog, forecast_catalog, load_catalog, run_catalog
 from dsfft.core.errors import ArgumentError, ArgumentTypeError, IncompleteWarning
 from dsfft.core.goal import Goal
 from dsfft.core.report import Progress
@@ -21,6 +22,10 @@ from dsfft.signals.tables.table import Table
 from dsfft.solvers.choice import choose_search
 from dsfft.solvers.phaseshift.options import PhaseShift
 from dsfft.spectrum import Spectrum
+from dsfft.views.text import Facts, describe_problem, large, stored_cost
+
+# Or a Catalog. Naming it would make type checkers refuse every use of a result as a Spectrum.
+Result = Spectrum | Any
 
 
 def transform(
@@ -44,7 +49,7 @@ def transform(
     task_timeout: float | None = None,
     axes: int | str | Sequence[int | str] | None = None,
     blind_spot: float = 0.05,
-) -> Spectrum:
+) -> Result:
     """Find the largest modes of a signal, from as few samples as it takes.
 
     Args:
@@ -86,7 +91,7 @@ def transform(
         raise ArgumentError("`variable` picks an array from a file or dataset. Leave it out here.")
     signal, goal = along(signal, goal, axes)
     with _watcher(progress) as after_round:
-        spectrum = run(
+        result = run(
             signal,
             goal,
             method,
@@ -98,12 +103,12 @@ def transform(
             task_timeout=task_timeout,
             after_round=after_round,
         )
-    report = spectrum.report
+    report = result.report
     if report.status == "incomplete":
         warnings.warn(f"{report.message} {report.warning}".strip(), IncompleteWarning, stacklevel=2)
     elif report.warning:
         warnings.warn(report.warning, stacklevel=2)
-    return spectrum
+    return result
 
 
 def open_data(
@@ -165,17 +170,40 @@ def along(signal: Signal, goal: Goal, axes: Any) -> tuple[Signal, Goal]:
     return signal, goal
 
 
-def run(signal: Signal, goal: Goal, method: str | PhaseShift, **job: Any) -> Spectrum:
+def run(signal: Signal, goal: Goal, method: str | PhaseShift, **job: Any) -> Spectrum | Catalog:
     """Choose the search and run it; `job` holds the keywords of `run_job`."""
+    if isinstance(signal, Table) and signal.by is not None:
+        return run_catalog(signal, goal, method, **job)
     search = choose_search(signal, goal, method)
     name = repr(PhaseShift()) if method == "phaseshift" else str(method)
     return Spectrum._of(run_job(signal, goal, search, method=name, **job))
 
 
-def load(store: Any, *, storage_options: dict[str, Any] | None = None) -> Spectrum:
-    """Read the spectrum of a finished, running or killed job from its Zarr store."""
+def forecast(signal: Signal, goal: Goal, method: str) -> Facts:
+    """What `run` would do, and its likely cost."""
+    if isinstance(signal, Table) and signal.by is not None:
+        return forecast_catalog(signal, goal, method)
+    search = choose_search(signal, goal, method)
+    plan, cost = search.forecast()
+    cap = goal.max_samples or search.default_samples
+    lines = [
+        ("signal", describe_problem(replace(signal.problem, axes=goal.axes))),
+        *(("warning", doubt) for doubt in signal.doubts),
+        ("method", search.method),
+        ("plan", plan),
+        ("cost", f"about {large(cost.samples)} samples (the cap is {large(cap)})"),
+    ]
+    if (extent := signal.extent())[1]:
+        lines.append(("read", f"about {stored_cost(cost.chunks, cost.bytes, extent)}"))
+    return lines
+
+
+def load(store: Any, *, storage_options: dict[str, Any] | None = None) -> Result:
+    """Read the `Spectrum` or `Catalog` of a finished, running or killed job from its store."""
     from dsfft.storage.result import load_spectrum
 
+    if (catalog := load_catalog(store, storage_options)) is not None:
+        return catalog
     return Spectrum._of(load_spectrum(store, storage_options=storage_options))
 
 

@@ -8,8 +8,11 @@ _FUNCTION, _ARRAY, _TABLE = "A function or a model", "An array", "A table"
 _GOAL, _JOB = "What to find", "Where to run"
 
 
-def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
+def _flag(panel: str, metavar: str | None, text: str, *names: str, default: bool = False) -> Any:
+    """`default` shows the default. Older Typers would print every None."""
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=default
+    )
 
 
 Text = str | None
@@ -40,7 +43,10 @@ Missing = Annotated[
     Text, _flag(_FUNCTION, "HOW", "For a failed run: raise (the default), or skip to go on.")
 ]
 Vectorized = Annotated[
-    bool, _flag(_FUNCTION, None, "Whether the function takes many points at a time, or one.")
+    bool,
+    _flag(
+        _FUNCTION, None, "Whether the function takes many points at a time, or one.", default=True
+    ),
 ]
 
 Variable = Annotated[Text, _flag(_ARRAY, "NAME", "The array, in a file that has several.")]
@@ -51,7 +57,8 @@ Select = Annotated[
 Axes = Annotated[Text, _flag(_ARRAY, "AXES", "Transform only these axes: time, or 0,2.")]
 OffGrid = Annotated[bool, _flag(_ARRAY, None, "Give lines fractional frequencies.", "--off-grid")]
 BlindSpot = Annotated[
-    float, _flag(_ARRAY, "SHARE", "The share of a store's chunks that may differ unseen.")
+    float,
+    _flag(_ARRAY, "SHARE", "The share of a store's chunks that may differ unseen.", default=True),
 ]
 
 X = Annotated[
@@ -76,8 +83,10 @@ Noise = Annotated[
 ]
 MaxSamples = Annotated[Text, _flag(_GOAL, "N", "Cap on points or entries, such as 1e6.")]
 MaxBytes = Annotated[Text, _flag(_GOAL, "SIZE", "Cap on bytes read, such as 2GB.")]
-Method = Annotated[str, _flag(_GOAL, "NAME", "auto, regression, phaseshift or dense.")]
-Seed = Annotated[int, _flag(_GOAL, "N", "The same seed samples the same points.")]
+Method = Annotated[
+    str, _flag(_GOAL, "NAME", "auto, regression, phaseshift or dense.", default=True)
+]
+Seed = Annotated[int, _flag(_GOAL, "N", "The same seed samples the same points.", default=True)]
 
 Workers = Annotated[
     int | None, _flag(_JOB, "N", "Local Dask processes, or 0 for none. Default: one per core.")

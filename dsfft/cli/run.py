@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from dsfft import api
+from dsfft.catalog import Catalog
 from dsfft.cli import options, values
 from dsfft.cli.display import print_facts, print_view, say
 from dsfft.cli.exits import INCOMPLETE, reporting
@@ -17,7 +18,7 @@ from dsfft.core.secrets import redact
 from dsfft.signals.base import Signal
 from dsfft.spectrum import Spectrum
 from dsfft.views.progress import progress_bar
-from dsfft.views.text import TOP, describe_problem, large, stored_cost
+from dsfft.views.text import TOP
 
 
 def run(
@@ -58,7 +59,7 @@ def run(
     storage_option: values.StorageOptions = None,
     traceback: values.Traceback = False,
 ) -> None:
-    """Find the largest Fourier modes of a function or an array.
+    """Find the largest modes of a function, a model, an array or a table.
 
     Running the same command again resumes the job.
     """
@@ -103,12 +104,13 @@ def run(
         signal = open_source(sources, flags, access)
         signal, goal = api.along(signal, goal, values.option("--axes", axes, values.axes, "axes"))
         if dry_run:
-            return print_facts(_forecast(signal, goal, method))
+            facts = api.forecast(signal, goal, method)
+            return print_facts([*facts, ("dry run", "nothing was sampled or written")])
         if workers is None and scheduler is None:
             from dask.system import CPU_COUNT
 
             workers = CPU_COUNT
-        spectrum = watched(
+        result = watched(
             signal,
             goal,
             method,
@@ -120,16 +122,16 @@ def run(
             storage_options=access,
             task_timeout=task_timeout,
         )
-        print_view(spectrum._view, TOP, ("store", str(out)))
-        if spectrum.report.status == "incomplete":
-            message = f"The result is incomplete. {spectrum.report.message}"
+        print_view(result._view, TOP, ("store", str(out)))
+        if result.report.status == "incomplete":
+            message = f"The result is incomplete. {result.report.message}"
             say(redact(message), label="warning:", style="yellow")
             raise typer.Exit(INCOMPLETE)
 
 
 def watched(
     signal: Signal, goal: Goal, method: str, *, progress: bool | None = None, **job: Any
-) -> Spectrum:
+) -> Spectrum | Catalog:
     """Run a job, showing its dashboard's address and its progress."""
     shown = sys.stderr.isatty() if progress is None else progress
     with progress_bar() if shown else nullcontext() as after_round:
@@ -141,20 +143,3 @@ def watched(
             on_dashboard=lambda address: say(redact(address), label="Dask dashboard:", style="dim"),
             **job,
         )
-
-
-def _forecast(signal: Signal, goal: Goal, method: str) -> list[tuple[str, str]]:
-    from dsfft.solvers.choice import choose_search
-
-    search = choose_search(signal, goal, method)
-    plan, cost = search.forecast()
-    cap = goal.max_samples or search.default_samples
-    lines = [
-        ("signal", describe_problem(signal.problem)),
-        ("method", search.method),
-        ("plan", plan),
-        ("cost", f"about {large(cost.samples)} samples (the cap is {large(cap)})"),
-    ]
-    if (extent := signal.extent())[1]:
-        lines.append(("read", f"about {stored_cost(cost.chunks, cost.bytes, extent)}"))
-    return [*lines, ("dry run", "nothing was sampled or written")]

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from dsfft.core.catalog import CatalogProgress
 from dsfft.core.report import Progress
 from dsfft.views.text import count
 
@@ -29,11 +30,19 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
         # Rich would send what the user's function prints to standard error, past their pipe.
         redirect_stdout=sys.stdout.isatty(),
     ) as bar:
-        # No total: how many rounds a search takes is not known until it ends.
         task = bar.add_task("starting", total=None)
-        yield lambda state: bar.update(task, description=_describe(state))
+
+        def update(state: Progress) -> None:
+            # How many rounds a search takes is not known until it ends.
+            total = state.total if isinstance(state, CatalogProgress) else None
+            bar.update(task, description=_describe(state), completed=state.round, total=total)
+
+        yield update
 
 
 def _describe(state: Progress) -> str:
+    if isinstance(state, CatalogProgress):
+        done = f"{state.round:,} of {count(state.total, 'batch', 'batches')}"
+        return f"{done}: {count(state.modes, 'object')}, {count(state.samples, 'row')}"
     text = f"round {state.round}: {count(state.modes, 'mode')}, {count(state.samples, 'sample')}"
     return text if math.isnan(state.residual) else f"{text}, residual {state.residual:.2g}"

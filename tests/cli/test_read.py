@@ -109,6 +109,8 @@ def test_a_terminal_that_cannot_spell_a_name(cli):
     [
         ("show absent.zarr --json", 1, "absent.zarr"),
         ("show r.zarr --top -1", 2, "--top"),
+        ("show r.zarr --object 1", 2, "one spectrum"),
+        ("export r.zarr --samples --out a.csv", 1, "without its samples"),
         ("export r.zarr", 2, "--out"),
         ("export r.zarr --out a.xlsx", 2, ".csv, .npz"),
         ("export r.zarr --out s3://bucket/a.csv", 2, "local file"),
