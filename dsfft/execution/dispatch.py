@@ -17,13 +17,14 @@ from dsfft.core.version import __version__
 from dsfft.execution.backlog import Backlog
 from dsfft.execution.cluster import Cluster, setting
 from dsfft.execution.concurrency import Concurrency
+from dsfft.execution.failures import Unskipped
 from dsfft.execution.interrupts import check_interrupt
 from dsfft.execution.pieces import Keep, Piece, Runner, Span, count
 from dsfft.execution.session import Session, Task
 from dsfft.execution.task import MissingModuleError, unpack_error
 from dsfft.sampling.base import PointRequest, Request
 from dsfft.signals.base import Signal
-from dsfft.signals.computed import Computed
+from dsfft.signals.computed import SKIP_ADVICE, Computed
 
 # A thread is idle for about 20 ms between two tasks, which is 4% of this.
 TASK_SECONDS = 0.5
@@ -83,7 +84,7 @@ class OnDask(Runner):
 
     def run(self, requests: Sequence[Request], spans: Iterable[Span], keep: Keep) -> None:
         self.client()
-        self._requests, self._had_workers = requests, time.monotonic()
+        self._requests, self._keep, self._had_workers = requests, keep, time.monotonic()
         self._backlog.fill(requests, spans)
         self._session.begin_round(requests)
         try:
@@ -93,12 +94,12 @@ class OnDask(Runner):
                     self._advertise()
                 self._send()
                 for task, reply in self._session.replies(_POLL_SECONDS):
-                    self._receive(task, reply, keep)
+                    self._receive(task, reply)
                 check_interrupt()
         except BaseException as error:
             self._session.advertise(0)
             if self._has_store:
-                self._drain(keep, self._backlog.grace() if isinstance(error, SignalError) else 0)
+                self._drain(self._backlog.grace() if isinstance(error, SignalError) else 0)
             raise
 
     def close(self) -> None:
@@ -165,7 +166,7 @@ class OnDask(Runner):
         most = max(_PLACEHOLDERS, _PLACEHOLDERS_PER_THREAD * threads)
         self._session.advertise(int(min(shown, most)))
 
-    def _receive(self, task: Task, reply: Any, keep: Keep) -> None:
+    def _receive(self, task: Task, reply: Any) -> None:
         self._hung.discard(task)
         if task not in self._running:
             return
@@ -173,7 +174,7 @@ class OnDask(Runner):
         if isinstance(reply, BaseException):
             self._receive_failure(task, reply)
         elif reply[0] == "done":
-            _deliver(reply[1], keep)
+            self._deliver(reply[1])
             self._backlog.learn(task.spans, reply[2])
             self._finished += 1
             if self._server is not None and task.ticket is not None:
@@ -184,11 +185,15 @@ class OnDask(Runner):
                 "runs, on every worker."
             )
         else:
-            _deliver(reply[1], keep)
+            self._deliver(reply[1])
             error = unpack_error(*reply[2:])
             if not (isinstance(error, MissingModuleError) and self._send_module(error.module)):
                 raise error
             self._retry(task, str(error), "")
+
+    def _deliver(self, pieces: list[Piece]) -> None:
+        if pieces:
+            self._keep([(span, np.require(values, requirements="W")) for span, values in pieces])
 
     def _receive_failure(self, task: Task, error: BaseException) -> None:
         from distributed import KilledWorker
@@ -197,7 +202,7 @@ class OnDask(Runner):
             # Dask has already tried the task on other workers, unless it allows no failure.
             task.tries += error.allowed_failures > 0
             advice = "The function may crash there, or need more memory than a worker has."
-            self._retry(task, "its worker died", advice)
+            self._retry_or_skip(task, "its worker died", advice)
             return
         self._session.threads()  # raises if the scheduler is what failed
         if isinstance(error, CancelledError):
@@ -213,6 +218,22 @@ class OnDask(Runner):
             self._by_value.add(name)
             self._session.share("signal", _pickle_signal(self._signal, self._by_value))
         return name in self._by_value
+
+    def _retry_or_skip(self, task: Task, what: str, advice: str) -> None:
+        """A crash or a hang that comes twice at one point is a failed run."""
+        signal, span = self._signal, task.spans[0]
+        if not isinstance(signal, Computed) or isinstance(self._requests[span.request], Unskipped):
+            self._retry(task, what, advice)
+        elif signal.missing != "skip":
+            self._retry(task, what, f"{advice} {SKIP_ADVICE}")
+        elif count(task.spans) > 1:
+            self._retry(Task(task.spans, -1), what, advice)  # each part gets all its own tries
+        elif task.tries < min(1, self._retries):
+            self._retry(task, what, advice)
+        else:
+            log.info("Leaving out %s: %s.", self._describe(task.spans), what)
+            self._deliver([(span, signal.gap())])
+            self._finished += self._finished > 0  # progress, unless every point may be fatal
 
     def _retry(self, task: Task, what: str, advice: str) -> None:
         if task.tries >= self._retries:
@@ -233,24 +254,22 @@ class OnDask(Runner):
         if not isinstance(request, PointRequest):
             return f"{items:,} of the array's blocks"
         points = request.points(start, start + 1)
-        point = (self._signal.arguments(points) if isinstance(self._signal, Computed) else points)[
-            0
-        ]
+        (point,) = self._signal.arguments(points) if isinstance(self._signal, Computed) else points
         shown = point[:_SHOWN_AXES].tolist()
         text = repr(shown) + (" and so on" if len(shown) < len(point) else "")
         return f"the point {text}" if items == 1 else f"{items:,} points, the first being {text}"
 
-    def _drain(self, keep: Keep, seconds: float) -> None:
+    def _drain(self, seconds: float) -> None:
         """Keep what the running tasks deliver in that time."""
         deadline = time.monotonic() + seconds
         while self._running:
             for task, reply in self._session.replies(max(0.0, deadline - time.monotonic())):
                 if (
-                    isinstance(reply, tuple)
+                    task in self._running
+                    and isinstance(reply, tuple)
                     and reply[0] != "incompatible"
-                    and task in self._running
                 ):
-                    _deliver(reply[1], keep)
+                    self._deliver(reply[1])
                 self._running.discard(task)
             if time.monotonic() >= deadline:
                 return
@@ -299,7 +318,7 @@ class OnDask(Runner):
             elif task.stage != "sent" and (owner or task.future.done()):
                 self._give_up(task, task.worker)
                 advice = "Raise task_timeout (--task-timeout) if one point can take that long."
-                self._retry(task, f"it ran past the task timeout of {timeout:g} s", advice)
+                self._retry_or_skip(task, f"it ran past the task timeout of {timeout:g} s", advice)
             elif owner and (self._cluster.local or len(self._running) < self._capacity()):
                 # Its worker is frozen, or busy with other people's work: no fault of the task's.
                 self._give_up(task, owner)
@@ -324,11 +343,6 @@ class OnDask(Runner):
                 self._session.drop(other)
             self._threads.pop(worker, None)
             self._cluster.restart(worker)
-
-
-def _deliver(pieces: list[Piece], keep: Keep) -> None:
-    if pieces:
-        keep([(span, np.require(values, requirements="W")) for span, values in pieces])
 
 
 def task_seconds(threads: int) -> float:

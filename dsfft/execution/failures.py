@@ -12,7 +12,7 @@ from dsfft.signals.base import Signal
 from dsfft.signals.computed import Computed
 
 
-class _Unskipped(Points):
+class Unskipped(Points):
     """Points at which a failed run raises its error, wherever it is measured."""
 
     def measure(self, signal: Signal, start: int, stop: int) -> np.ndarray:
@@ -46,7 +46,7 @@ class FirstSuccess(Runner):
         self._runner.run(requests, spans, hold)
         if held:
             point = cast(PointRequest, requests[spans[0].request]).points(0, 1)
-            measure_round(self._runner, [_Unskipped(point)])
+            measure_round(self._runner, [Unskipped(point)])
             keep(held)
 
     def close(self) -> None:

@@ -18,10 +18,8 @@ from dsfft.signals.values import output_names
 if TYPE_CHECKING:
     from dsfft.signals.umbridge import RemoteModel
 
-_ADVICE = {
-    "raise": 'To leave such points out, pass missing="skip" (--missing skip).',
-    "skip": "It has failed at every point so far.",
-}
+SKIP_ADVICE = 'To leave such points out, pass missing="skip" (--missing skip).'
+_ADVICE = {"raise": SKIP_ADVICE, "skip": "It has failed at every point so far."}
 
 
 class Computed(Signal):
@@ -118,12 +116,12 @@ class Computed(Signal):
                     if isinstance(result, FailedRun):
                         if not skip:
                             raise self._fault(given(), row, result) from result.__cause__
-                        runs += [(row, self._gap())] * (row < count)
+                        runs += [(row, self.gap())] * (row < count)
                     elif np.isfinite(result).all():
                         runs.append((row, result))
                     elif skip:
                         result[_failed(result)] = np.nan
-                        runs.append((row, result if len(result) > 1 else self._gap()))
+                        runs.append((row, result if len(result) > 1 else self.gap()))
                     else:
                         failed = _failed(result)
                         runs += [(row + a, result[a:b]) for a, b in _stretches(~failed)]
@@ -138,7 +136,8 @@ class Computed(Signal):
     def _join(runs: list[tuple[int, np.ndarray]]) -> np.ndarray:
         return runs[0][1] if len(runs) == 1 else np.concatenate([values for _, values in runs])
 
-    def _gap(self) -> np.ndarray:
+    def gap(self) -> np.ndarray:
+        """The value of one failed run."""
         # A narrow type, so that joining it to good values leaves them their own precision.
         return np.full((1, len(self.outputs)) if self.outputs else 1, np.nan, np.float32)
 

@@ -4,8 +4,10 @@ import importlib.util
 import os
 import sys
 import threading
+import time
 import traceback
 import urllib.request
+from contextlib import closing
 
 import dask
 import numpy as np
@@ -16,7 +18,10 @@ import zarr
 import dsfft
 from dsfft.core.errors import ClusterError, SignalError
 from dsfft.core.goal import Goal
+from dsfft.execution.choice import choose_runner
+from dsfft.execution.pieces import measure_round
 from dsfft.job import run_job
+from dsfft.sampling.points import Points
 from dsfft.solvers.choice import choose_search
 from tests.support.jobs import Model, alive
 from tests.support.servers import s3, s3_server  # noqa: F401
@@ -111,8 +116,22 @@ def test_retries_are_bounded_and_name_the_point(tmp_path, fault, words):
     children = set(psutil.Process().children())
     with dask.config.set({"dsfft.retries": 1}), pytest.raises(ClusterError) as caught:
         dsfft.transform(model.signal(), workers=1, task_timeout=0.3 if "hang" in fault else None)
-    assert caught.match(rf"failed 2 times.*{words}.*the point \[0\.")
+    assert caught.match(rf"failed 2 times.*{words}.*the point \[0\..*--missing skip")
     assert set(psutil.Process().children()) <= children
+
+
+def test_a_run_that_crashes_or_hangs_is_skipped():
+    def f(point):
+        if point[0] == 4:
+            os._exit(1)
+        time.sleep(120 * (point[0] == 9))
+        return 2.0 * point[0]
+
+    signal, indices = dsfft.GridFunction(f, 12, vectorized=False, missing="skip"), np.arange(12)
+    runner = choose_runner(signal, 1, None, 1.0, None, False)
+    with dask.config.set({"dsfft.retries": 0}), closing(runner):
+        (values,) = measure_round(runner, [Points(indices[:, None])])
+    np.testing.assert_array_equal(values, np.where(np.isin(indices, [4, 9]), np.nan, 2 * indices))
 
 
 def test_workers_read_a_cube_from_s3_and_the_result_goes_there(tmp_path, s3):  # noqa: F811
