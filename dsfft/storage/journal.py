@@ -87,12 +87,16 @@ class Journal:
         for index, (folder, requests) in enumerate(self._log.plans()):
             pieces = self._log.pieces(folder, requests, self._resume.retries(self._verdict))
             if goal.max_samples or goal.max_bytes:
+                before = spent
                 for request in requests:
                     spent = spent.plus(request.cost(self._signal))
                 over = spent.samples > (goal.max_samples or math.inf)
                 over = over or spent.bytes > (goal.max_bytes or math.inf)
                 if over and gaps(requests, pieces):
-                    return  # the budget has been lowered, and does not cover the rest of this round
+                    # The budget has been lowered. The round stays in the log, for a larger one.
+                    self._folder, spent = folder, before
+                    yield ()
+                    continue
             self._folder, self._replayed = folder, (index, pieces)
             yield requests
 

@@ -186,14 +186,14 @@ class ZarrObjects(Objects):
         return self.get_many([key])[0]
 
     def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        from zarr.core.buffer import default_buffer_prototype
+        from zarr.buffer import default_buffer_prototype
 
         prototype = default_buffer_prototype()
         found = self._for_each("read", lambda key: self._store.get(key, prototype), keys)
         return [None if data is None else data.to_bytes() for data in found]
 
     def put(self, objects: Mapping[str, bytes], durable: bool = False) -> None:
-        from zarr.core.buffer import default_buffer_prototype
+        from zarr.buffer import default_buffer_prototype
 
         wrap = default_buffer_prototype().buffer.from_bytes
         self._for_each("write to", lambda key: self._store.set(key, wrap(objects[key])), objects)
@@ -236,13 +236,13 @@ class ZarrObjects(Objects):
         return results
 
     def _call(self, verb: str, start: Callable[[], Any]) -> Any:
-        from zarr.core.sync import sync
+        from dsfft.signals.files.zarr_internals import ensure_open, run
 
-        async def run() -> Any:
-            await self._store._ensure_open()
+        async def opened() -> Any:
+            await ensure_open(self._store)
             return await start()
 
-        return self._retry(verb, lambda: sync(run()))
+        return self._retry(verb, lambda: run(opened()))
 
     def _retry(self, verb: str, action: Callable[[], T]) -> T:
         deadline = time.monotonic() + _RETRY_SECONDS

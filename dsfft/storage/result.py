@@ -42,6 +42,11 @@ class Head:
         """Whether the store has been marked as ours, and has no result yet."""
         return "report" not in self.attributes
 
+    @property
+    def is_catalog(self) -> bool:
+        notes = self.attributes.get("notes")
+        return isinstance(notes, dict) and "catalog" in notes
+
 
 def save_spectrum(
     expansion: Expansion,
@@ -81,7 +86,7 @@ def require_head(objects: Objects) -> Head:
     head = read_head(objects)
     if head is None or head.blank:
         raise StoreError(f"There is no dsfft result at {objects.name}. Check the path.")
-    if "catalog" in head.attributes:
+    if head.is_catalog:
         raise StoreError(f"The store {objects.name} holds a catalogue. Open it with dsfft.load.")
     return head
 
@@ -214,8 +219,6 @@ def remove_replaced(objects: Objects, head: Head, last: Head) -> None:
     """Delete the chunks and samples of earlier results, and nothing that a user has added."""
     run = f"log/run-{head.attributes.get('job', {}).get('run')}/"
     old = [k for k in objects.keys("log") if k.startswith("log/run-") and not k.startswith(run)]
-    if "catalog" in last.attributes:
-        old += objects.keys("catalog")
     # Consolidated metadata may also list arrays that the user has added.
     ours = [name for name in last.arrays if name in last.attributes.get("nodes", ())]
     for name in {*head.arrays, *ours}:

@@ -45,10 +45,10 @@ class Resume:
         """None if the store holds nothing worth keeping. Another job's store is refused."""
         if head is None or head.blank:
             return None
-        job = head.attributes.get("job")
-        if job is None:
-            saved = "a saved result, without the samples to resume from"
-            raise self._refusal("a catalogue" if "catalog" in head.attributes else saved)
+        if head.is_catalog:
+            raise self._refusal("a catalogue")
+        if (job := head.attributes.get("job")) is None:
+            raise self._refusal("a saved result, without the samples to resume from")
         with reading(self._objects, "its job record"):
             if not job["run"].isalnum():
                 raise ValueError("the name of its log is not valid")

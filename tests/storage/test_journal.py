@@ -115,7 +115,8 @@ def test_a_lowered_budget_holds_for_a_stored_round(model, store):
     with pytest.warns(IncompleteWarning):
         dsfft.transform(model.signal(), model.k, store=store, max_samples=11)
     assert model.count() <= 10 + 11
-    assert model.found(dsfft.transform(model.signal(), model.k, store=store))
+    spectrum = dsfft.transform(model.signal(), model.k, store=store)
+    assert model.found(spectrum) and spectrum.report.samples == distinct(model)
 
 
 def test_another_job_is_refused_untouched(model, store, tmp_path):
@@ -141,6 +142,20 @@ def test_a_saved_result_is_not_a_job(model, store):
     with pytest.raises(StoreError, match=r"saved result.*overwrite"):
         dsfft.transform(model.signal(), store=store)
     assert model.found(dsfft.transform(model.signal(), store=store, overwrite=True))
+
+
+def test_nor_is_a_catalogue(model, store):
+    import pandas as pd
+
+    times = np.random.default_rng(0).uniform(0, 50, 60)
+    rows = pd.DataFrame({"t": times, "y": np.cos(times), "star": 1})
+    dsfft.transform(dsfft.Table(rows, "t", "y", by="star"), store=store)
+    with pytest.raises(StoreError, match=r"a catalogue.*overwrite"):
+        dsfft.transform(model.signal(), store=store)
+    with pytest.raises(StoreError, match="a catalogue"):
+        dsfft.load_samples(store)
+    dsfft.transform(model.signal(), store=store, overwrite=True)
+    assert model.found(dsfft.load(store)) and not list(store.rglob("batch-*"))
 
 
 def test_a_second_job_on_a_store_in_use_is_refused(model, store):
