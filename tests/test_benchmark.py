@@ -41,6 +41,7 @@ def test_only_the_sections_that_ran_are_rewritten(clone):
 
     suite(clone, "one", "yield 'first', TARGET, 'the new one', '**0.5**'")
     suite(clone, "two", "yield 'b', '', 'the new two', ''")
+    assert benchmark(clone, "--dry") == (0, page)
     code, page = benchmark(clone, "one")
     assert code == 0
     assert page.index("| the new one | **0.5** |") < page.index("old two")
@@ -48,11 +49,13 @@ def test_only_the_sections_that_ran_are_rewritten(clone):
     assert page.count("cores") == page.count("Same machine") == 1
 
 
-@pytest.mark.parametrize("failure", ["assert 1 == 2", "import os; os._exit(9)"])
-def test_a_wrong_answer_or_a_crash_fails_the_run_but_not_the_other_suites(clone, failure):
+@pytest.mark.parametrize(
+    "failure", ["assert 1 == 2", "import os; os._exit(9)", "__import__('time').sleep(99)"]
+)
+def test_a_wrong_answer_a_crash_or_a_hang_fails_the_run_but_not_the_other_suites(clone, failure):
     suite(clone, "one", f"yield 'unchecked', '', '', ''; {failure}")
     suite(clone, "two", "yield 'sound', '', '', ''")
-    code, page = benchmark(clone)
+    code, page = benchmark(clone, *["--timeout", "4"] * ("sleep" in failure))
     assert code == 1
     assert "sound" in page and "unchecked" not in page
     assert benchmark(clone, "three") == (2, page)

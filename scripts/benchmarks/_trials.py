@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 
 import dsfft
 from dsfft.sampling.planted import Planted, PlantedLattices, random_modes
@@ -18,8 +19,9 @@ Row = tuple[str, str, str, str]
 Modes = tuple[np.ndarray, np.ndarray]
 
 BANDWIDTH = 20
-PICTURES = Path(__file__).resolve().parents[2] / "docs" / "img"
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+ROOT = Path(__file__).resolve().parents[2]
+PICTURES = Path(os.environ.get("DSFFT_PICTURES", ROOT / "docs" / "img"))
+EXAMPLES = ROOT / "scripts" / "examples"
 # More than the last level of cache that one core can use.
 _CACHE_BYTES = 2**27
 
@@ -150,21 +152,54 @@ def checked(spectrum: dsfft.Spectrum, truth: Modes) -> np.ndarray:
     return errors_of((spectrum.frequencies, spectrum.coefficients), truth)
 
 
-def plain_trial(dim: int, k: int, method: str, seed: int = 0) -> Trial:
-    """Random modes of magnitude 1, behind a plain NumPy callable."""
-    truth = random_modes((BANDWIDTH,) * dim, k, seed)
+def modes(
+    shape: tuple[int, ...], k: int, seed: int, unequal: bool = False, **options: Any
+) -> Modes:
+    """Random modes of magnitude 1, or of `unequal` ones: log-uniform from 0.01 to 1."""
+    frequencies, coefficients = random_modes(shape, k, seed, **options)
+    scale = 100 ** -np.random.default_rng((seed, 1)).random(k) if unequal else 1
+    return frequencies, coefficients * scale
+
+
+def array_of(shape: tuple[int, ...], truth: Modes) -> np.ndarray:
+    dense = np.zeros(shape, dtype=np.complex128)
+    dense[tuple(truth[0].T)] = truth[1]
+    return scipy.fft.ifftn(dense, norm="forward", overwrite_x=True, workers=-1)
+
+
+def plain_trial(dim: int, k: int, method: Any, seed: int = 0, unequal: bool = False) -> Trial:
+    """Random modes behind a plain NumPy callable."""
+    truth = modes((BANDWIDTH,) * dim, k, seed, unequal)
     f = Metered(Planted(*truth))
     signal = dsfft.Function(f, dim, BANDWIDTH)
     spectrum, seconds = timed(lambda: dsfft.transform(signal, k, method=method, seed=seed))
     return Trial(f.samples, seconds, seconds - f.seconds, checked(spectrum, truth))
 
 
-def lines_trial(dim: int, k: int, method: str, seed: int = 0, repeats: int = 1) -> Trial:
-    """The same modes, in a signal that evaluates whole lines by FFT."""
-    truth = random_modes((BANDWIDTH,) * dim, k, seed, np.int8)
+def lattice_trial(dim: int, k: int, method: Any, seed: int = 0, unequal: bool = False) -> Trial:
+    """The same modes in a signal that evaluates a lattice by FFT, so that the solver is timed."""
+    truth = modes((BANDWIDTH,) * dim, k, seed, unequal, dtype=np.int8)
     signal = PlantedLattices(*truth, BANDWIDTH)
-    spectrum, seconds = timed(lambda: dsfft.transform(signal, k, method=method, seed=seed), repeats)
+    spectrum, seconds = timed(lambda: dsfft.transform(signal, k, method=method, seed=seed))
     return Trial(spectrum.report.samples, seconds, seconds, checked(spectrum, truth))
+
+
+def in_turns(*trials: Callable[[int], Trial], repeats: int) -> list[Trial]:
+    """`race` for trials that time themselves: the median of each figure, and all errors."""
+    runs = [[trial(seed) for trial in trials] for seed in range(repeats + 1)][1:]
+    return [
+        Trial(
+            *np.median([run[:3] for run in side], axis=0), np.concatenate([r.errors for r in side])
+        )
+        for side in zip(*runs, strict=True)
+    ]
+
+
+def trial_row(case: str, ours: Trial, theirs: Trial, peer: str = "") -> Row:
+    """Samples, and then time."""
+    mine, others = (f"{side.samples:,.0f}; {duration(side.seconds)}" for side in (ours, theirs))
+    ratios = f"{ratio(ours.samples, theirs.samples)}; {ratio(ours.seconds, theirs.seconds)}"
+    return case, mine, ", ".join(filter(None, (others, peer))), ratios
 
 
 def duration(seconds: float) -> str:

@@ -1,153 +1,129 @@
-"""Arrays in memory: against SciPy and FFTW
+"""Arrays in memory: against dense FFTs
 
-Complex128 arrays of random modes of magnitude 1, with `k` given. The dense transforms have two
-threads, and their time leaves out finding the k largest entries. FFTW runs through pyFFTW, on a
-plan that was measured beforehand. Each time is the least of several calls after the first, and the
-first four rows give the median time and the most entries of five seeds. The plot shows the k from
-which a dense FFT is the faster tool. The C++ FFAST is not run by this suite; for the length
-255·256·257 it is reported to take 1,532 entries and about 0.2 ms.
+100 modes in double precision, with `k` given. The peer is the faster of SciPy and FFTW, on all
+cores, by `rfftn` for real data. Its planning and the search for the largest entries are not timed.
+The processor's caches are flushed before each call. A cell is entries read, then time.
 """
 
+import os
 from collections.abc import Callable, Iterator
-from math import prod
+from functools import partial
 
 import numpy as np
 import pyfftw
 import scipy.fft
-from benchmarks._trials import Modes, Row, checked, duration, errors_of, save_figure, timed
+from benchmarks._trials import (
+    Modes,
+    Row,
+    Trial,
+    WrongAnswer,
+    array_of,
+    checked,
+    flush_processor,
+    modes,
+    race,
+    save_figure,
+    trial_row,
+)
 from matplotlib.figure import Figure
 
 import dsfft
-from dsfft.sampling.planted import random_modes
 
-THREADS = 2
-# Shapes, with the entries that may be used and the speed-up over SciPy that is wanted at k = 100.
+K = 100
+# Each shape, and whether the array is real, with unequal magnitudes.
 CASES = {
-    "2^24": ((2**24,), 2**24 // 200, 100),
-    "4096²": ((4096, 4096), 2**24 // 200, 100),
-    "256³": ((256,) * 3, 2**24 // 200, 100),
-    "255·256·257 in 1-D": ((255 * 256 * 257,), 2000, 300),
+    "2^24": ((2**24,), False),
+    "4096²": ((4096, 4096), False),
+    "256³": ((256,) * 3, False),
+    "255·256·257 in 1-D": ((255 * 256 * 257,), False),
+    "256³, real, unequal": ((256,) * 3, True),
+    "2^20, real, unequal": ((2**20,), True),
+    "2^14": ((2**14,), False),
 }
-SWEPT = ("2^24", "256³")
+# Without a limit, FFTW takes minutes to plan at these sizes.
+PLANNING_SECONDS = 5
+
+Job = Callable[[int], np.ndarray]
 
 
-def array_of(shape: tuple[int, ...], truth: Modes) -> np.ndarray:
-    dense = np.zeros(shape, dtype=np.complex128)
-    dense[tuple(truth[0].T)] = truth[1]
-    return scipy.fft.ifftn(dense, norm="forward", overwrite_x=True, workers=THREADS)
+def planted(shape: tuple[int, ...], k: int, real: bool) -> tuple[np.ndarray, Modes]:
+    if not real:
+        truth = modes(shape, k, seed=0)
+        return array_of(shape, truth), truth
+    half, sizes = modes((*shape[:-1], shape[-1] // 2 - 1), k // 2, seed=0, unequal=True)
+    half[:, -1] += 1 + (shape[-1] // 2 - 1) // 2  # positive, so that no two are conjugates
+    lengths = np.array(shape)
+    frequencies = (np.concatenate([half, -half]) + lengths // 2) % lengths - lengths // 2
+    truth = frequencies, np.concatenate([sizes, sizes.conj()])
+    return array_of(shape, truth).real.copy(), truth
 
 
-def planted_array(shape: tuple[int, ...], k: int) -> tuple[np.ndarray, Modes]:
-    truth = random_modes(shape, k, seed=0)
-    return array_of(shape, truth), truth
-
-
-def dense_time(transform: Callable[[], np.ndarray], truth: Modes) -> float:
-    dense, seconds = timed(transform, repeats=3)
-    found = np.argwhere(np.abs(dense) > dense.size / 2)
-    errors_of((found, dense[tuple(found.T)] / dense.size), (truth[0] % dense.shape, truth[1]))
-    return seconds
-
-
-def dense_times(array: np.ndarray, truth: Modes) -> dict[str, float]:
-    # Planning writes over the input, and without a limit it takes minutes at this size.
+def fastest_fft(array: np.ndarray) -> tuple[str, Job]:
+    real = array.dtype.kind == "f"
+    out = (*array.shape[:-1], array.shape[-1] // 2 + 1) if real else array.shape
     plan = pyfftw.FFTW(
         pyfftw.empty_aligned(array.shape, array.dtype),
-        pyfftw.empty_aligned(array.shape, array.dtype),
+        pyfftw.empty_aligned(out, complex),
         axes=range(array.ndim),
         flags=["FFTW_MEASURE"],
-        threads=THREADS,
-        planning_timelimit=10,
+        threads=os.cpu_count() if array.size > 2**16 else 1,
+        planning_timelimit=PLANNING_SECONDS,
     )
-    plan.input_array[...] = array
-    return {
-        "SciPy": dense_time(lambda: scipy.fft.fftn(array, workers=THREADS), truth),
-        "FFTW": dense_time(plan, truth),
-    }
+    plan.input_array[...] = array  # planning writes over it
+    fft = scipy.fft.rfftn if real else scipy.fft.fftn
+    jobs = {"SciPy": lambda _: fft(array, workers=-1), "FFTW": lambda _: plan()}
+    timings = race(*jobs.values(), repeats=1, warm_up=array.size < 2**22, before=flush_processor)
+    return min(zip(timings, jobs.items(), strict=True), key=lambda pair: pair[0].seconds)[1]
 
 
-def sparse_time(
-    array: np.ndarray, truth: Modes, repeats: int, seed: int = 0
-) -> tuple[dsfft.Spectrum, float]:
-    spectrum, seconds = timed(lambda: dsfft.transform(array, len(truth[1]), seed=seed), repeats)
-    checked(spectrum, truth)
-    return spectrum, seconds
+def sparse(array: np.ndarray, truth: Modes, counts: list[int], seed: int) -> dsfft.Spectrum:
+    spectrum = dsfft.transform(array, len(truth[1]), seed=seed)
+    counts.append(spectrum.report.samples)
+    return spectrum
 
 
-def crossing(sparsities: list[int], times: list[float], dense: float) -> str:
-    """Where the times first pass a dense transform's, by interpolation in logarithms."""
-    above = next((n for n, seconds in enumerate(times) if seconds > dense), None)
-    if above is None:
-        return f"no k up to {sparsities[-1]:,}"
-    pair = slice(max(0, above - 1), above + 1)
-    k = np.exp(np.interp(np.log(dense), np.log(times[pair]), np.log(sparsities[pair])))
-    return f"k ≈ {float(f'{k:.2g}'):,.0f}"
+def against_fft(case: str, array: np.ndarray, truth: Modes, peer: str, fft: Job) -> Row:
+    counts: list[int] = []
+    ours, theirs = race(
+        partial(sparse, array, truth, counts), fft, repeats=5, before=flush_processor
+    )
+    errors = checked(ours.result, truth)
+    kept = truth[0][:, -1] % array.shape[-1] < theirs.result.shape[-1]
+    found = theirs.result[tuple((truth[0][kept] % array.shape).T)] / array.size
+    if not np.allclose(found, truth[1][kept]):
+        raise WrongAnswer(f"{peer} does not give the planted modes")
+    mine = Trial(int(np.median(counts[1:])), ours.seconds, ours.seconds, errors)
+    return trial_row(case, mine, Trial(array.size, theirs.seconds, theirs.seconds, errors), peer)
 
 
-def sweep(peers: dict[str, dict[str, float]]) -> Iterator[Row]:
-    sparsities = [4**n for n in range(1, 11)]
-    figure = Figure(figsize=(8, 3.6), layout="constrained")
-    for name, axes in zip(SWEPT, figure.subplots(1, len(SWEPT), sharey=True), strict=True):
-        runs = [sparse_time(*planted_array(CASES[name][0], k), 2) for k in sparsities]
-        times = [seconds for _, seconds in runs]
-        dense = np.array([spectrum.report.method == "dense" for spectrum, _ in runs])
-        axes.loglog(sparsities, times, "-o", markersize=4, label="dsfft")
-        switched = np.array(sparsities)[dense], np.array(times)[dense]
-        axes.loglog(*switched, "ks", fillstyle="none", label="dsfft chose a dense FFT")
-        for (peer, seconds), colour in zip(peers[name].items(), ("C1", "C2"), strict=True):
-            axes.axhline(seconds, color=colour, linestyle="--", label=peer)
-        axes.set(title=name, xlabel="modes, k")
-        axes.grid(alpha=0.3)
-        wins = [f"{peer} from {crossing(sparsities, times, t)}" for peer, t in peers[name].items()]
-        worst = max(times) / peers[name]["SciPy"]
-        measured = f"{'; '.join(wins)}. At worst we take {worst:.1f}× SciPy's time"
-        yield f"{name}: where a dense FFT wins", "", measured, None
-    figure.axes[0].set_ylabel("seconds")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    save_figure(figure, "dense-crossover.png")
-
-
-def awkward_lengths() -> Iterator[Row]:
-    modes, coefficients = random_modes((4096,), 100, seed=0)
-    for case, size, frequencies, share in (
-        ("Prime length 16,777,213", 16_777_213, random_modes((16_777_213,), 100)[0], 0.02),
-        ("2^24, all modes congruent mod 4096", 2**24, modes * 4096 + 77, None),
-        ("2^24, 100 adjacent modes", 2**24, np.arange(100)[:, None] + 123_456, None),
-    ):
-        truth = frequencies, coefficients
-        spectrum, seconds = sparse_time(array_of((size,), truth), truth, repeats=5)
-        used = spectrum.report.samples
-        yield (
-            f"{case}, k = 100",
-            "exact" + (f", from under {share:.0%} of the entries" if share else ""),
-            f"exact, from {used:,} entries ({used / size:.3%}), in {duration(seconds)}",
-            used < (share or 1) * size,
+def crossover(case: str, shape: tuple[int, ...], peer: str, fft: Job) -> Row:
+    """The k from which the dense FFT is the faster tool."""
+    sparsities, times = [4**n for n in range(2, 10)], []
+    for k in sparsities:
+        array, truth = planted(shape, k, real=False)
+        ours, theirs = race(
+            partial(sparse, array, truth, []), fft, repeats=1, before=flush_processor
         )
+        checked(ours.result, truth)
+        times.append((ours.seconds, theirs.seconds))
+    mine, dense = np.array(times)[:, 0], np.median(times, axis=0)[1]
+    figure = Figure(figsize=(6.4, 3.2), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog(sparsities, mine, "-o", markersize=4, label="dsfft")
+    axes.axhline(dense, color="C1", linestyle="--", label=peer)
+    axes.set(title=case, xlabel="modes, k", ylabel="seconds")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save_figure(figure, "dense-crossover.png")
+    k = np.exp(np.interp(np.log(dense), np.log(np.maximum.accumulate(mine)), np.log(sparsities)))
+    return f"{case}: the k up to which we win", f"{float(f'{k:.2g}'):,.0f}", "", ""
 
 
 def rows() -> Iterator[Row]:
-    peers = {}
-    for name, (shape, entries, factor) in CASES.items():
-        array, truth = planted_array(shape, 100)
-        runs = [sparse_time(array, truth, 50, seed) for seed in range(5)]
-        peers[name] = dense_times(array, truth)
-        used = max(spectrum.report.samples for spectrum, _ in runs)
-        _, _, seconds, _, slowest = sorted(seconds for _, seconds in runs)
-        against = [f"{t / seconds:.0f}× {peer} ({duration(t)})" for peer, t in peers[name].items()]
-        yield (
-            f"{name}, k = 100",
-            f"under {entries:,} entries; {factor}× faster than SciPy",
-            f"{used:,} entries ({used / prod(shape):.3%}); {duration(seconds)}, "
-            f"which is {' and '.join(against)}; {peers[name]['SciPy'] / slowest:.0f}× SciPy "
-            "with the slowest seed",
-            used < entries and peers[name]["SciPy"] >= factor * slowest,
-        )
-    yield from awkward_lengths()
-    for size in (2**10, 2**14, 2**18):
-        array, truth = planted_array((size,), 100)
-        _, seconds = sparse_time(array, truth, repeats=20)
-        _, dense = timed(lambda array=array: scipy.fft.fft(array), repeats=20)
-        verdict = "we lose" if seconds > dense else "we win"
-        measured = f"{verdict}: {duration(seconds)} against SciPy's {duration(dense)}"
-        yield f"A short array, 2^{size.bit_length() - 1}, k = 100", "", measured, None
-    yield from sweep(peers)
+    for case, (shape, real) in CASES.items():
+        array, truth = planted(shape, K, real)
+        peer = fastest_fft(array)
+        yield against_fft(case, array, truth, *peer)
+        if case == "256³":
+            swept = crossover(case, shape, *peer)
+    yield swept

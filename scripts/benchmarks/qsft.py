@@ -1,53 +1,60 @@
 """Grids: against sparse-transform
 
-`sparse-transform` is the q-ary sparse Fourier transform (q-SFT). Both get the same NumPy callable
-of random modes of magnitude 1. The peer is run with its noiseless decoder on every number of bins
-and of groups that could hold the modes, fewest samples first, and its best setting is the first
-that recovers all of three signals. Figures are medians over those. Ours include the final check,
-which the peer does not make.
+The peer is the q-ary sparse Fourier transform, at the bins, groups and peeling rule that take the
+fewest samples and are right on the seeds raced. Its coded shifts do not apply to these modes of
+full order. Magnitudes are unequal. A cell is samples, then time outside the callable.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from benchmarks._trials import (
     Metered,
     Modes,
+    Planted,
     Row,
     Trial,
     WrongAnswer,
     checked,
-    duration,
     errors_of,
+    in_turns,
+    modes,
     timed,
+    trial_row,
 )
 from sparse_transform.qsft.qsft import transform as qsft_transform
 from sparse_transform.qsft.signals.input_signal_subsampled import SubsampledSignal
 
 import dsfft
-from dsfft.sampling.planted import Planted, random_modes
 
-DIM = 100
-SEEDS = range(3)
+DIM, REPEATS = 100, 3
 
 
-def planted_grid(q: int, k: int, seed: int) -> tuple[Metered, Modes]:
-    truth = random_modes((q,) * DIM, k, seed)
-    planted = Planted(*truth)
-    return Metered(lambda indices: planted(indices / q)), truth
+class Grid(NamedTuple):
+    """k modes on DIM axes of length q."""
+
+    q: int
+    k: int
+
+    def planted(self, seed: int) -> tuple[Metered, Modes]:
+        planted = Planted(*(truth := modes((self.q,) * DIM, self.k, seed, unequal=True)))
+        return Metered(lambda indices: planted(indices / self.q)), truth
 
 
-def ours(q: int, k: int, seed: int) -> Trial:
-    f, truth = planted_grid(q, k, seed)
-    signal = dsfft.GridFunction(f, (q,) * DIM)
-    spectrum, seconds = timed(lambda: dsfft.transform(signal, k, seed=seed))
-    return Trial(f.samples, seconds, seconds - f.seconds, checked(spectrum, truth))
+def ours(grid: Grid, seed: int) -> Trial:
+    f, truth = grid.planted(seed)
+    signal = dsfft.GridFunction(f, (grid.q,) * DIM)
+    spectrum, seconds = timed(lambda: dsfft.transform(signal, grid.k, seed=seed))
+    return Trial(f.samples, seconds - f.seconds, seconds - f.seconds, checked(spectrum, truth))
 
 
-def theirs(q: int, k: int, seed: int, digits: int, groups: int) -> Trial:
+def theirs(grid: Grid, digits: int, groups: int, peeling: str, seed: int) -> Trial:
     """The peer, with `groups` projections into q^digits bins."""
-    f, truth = planted_grid(q, k, seed)
+    f, truth = grid.planted(seed)
     shared = {"b": digits, "num_subsample": groups, "num_repeat": 1}
     query = {
         "query_method": "complex",
@@ -57,54 +64,30 @@ def theirs(q: int, k: int, seed: int, digits: int, groups: int) -> Trial:
     }
 
     def job() -> dict[tuple[int, ...], complex]:
-        signal = SubsampledSignal(func=f, n=DIM, q=q, query_args=shared | query)
-        return qsft_transform(
-            signal, "identity", "identity", peeling_method="single-detect", **shared
-        )
+        signal = SubsampledSignal(func=f, n=DIM, q=grid.q, query_args=shared | query)
+        return qsft_transform(signal, "identity", "identity", peeling_method=peeling, **shared)
 
     np.random.seed(seed)
     result, seconds = timed(job)
     # A mode that it took back stays in its answer, with a coefficient of zero.
     result = {w: a for w, a in result.items() if abs(a) > 1e-6}
     found = np.array(list(result)), np.array(list(result.values()))
-    return Trial(
-        f.samples, seconds, seconds - f.seconds, errors_of(found, (truth[0] % q, truth[1]))
-    )
+    # Its threshold leaves out what is under 3e-5.
+    errors = errors_of(found, (truth[0] % grid.q, truth[1]), within=1e-4)
+    return Trial(f.samples, seconds - f.seconds, seconds - f.seconds, errors)
 
 
-def their_best(q: int, k: int) -> tuple[str, list[Trial]]:
-    settings = itertools.product(range(1, 10), range(1, 7))
-    for digits, groups in sorted(settings, key=lambda s: q ** s[0] * s[1]):
-        if q**digits * groups >= k:  # peeling needs a bin for each mode
-            try:
-                runs = [theirs(q, k, seed, digits, groups) for seed in SEEDS]
-            except WrongAnswer:
-                continue
-            return f"{groups} groups of {q**digits} bins", runs
+def their_best(grid: Grid) -> Callable[[int], Trial]:
+    settings = itertools.product(range(1, 10), range(1, 7), ("single-detect", "multi-detect"))
+    for digits, groups, peeling in sorted(settings, key=lambda s: grid.q ** s[0] * s[1]):
+        if grid.q**digits * groups >= grid.k:  # peeling needs a bin for each mode
+            with suppress(WrongAnswer):
+                in_turns(peer := partial(theirs, grid, digits, groups, peeling), repeats=REPEATS)
+                return peer
     raise WrongAnswer("no setting of sparse-transform recovered the modes")
 
 
-def median(runs: list[Trial], of: Callable[[Trial], float]) -> float:
-    return float(np.median([of(run) for run in runs]))
-
-
 def rows() -> Iterator[Row]:
-    for q, k, limit in ((20, 256, 60_000), (2, 100, 19_000)):
-        ours(q, k, 0)  # loads the compiled kernels
-        own = [ours(q, k, seed) for seed in SEEDS]
-        setting, peer = their_best(q, k)
-        case = f"{q}^{DIM}, k = {k}"
-        mine, others = (median(runs, lambda run: run.samples) for runs in (own, peer))
-        yield (
-            case,
-            f"at most {limit:,} samples",
-            f"{mine:,.0f}, against {others:,.0f} ({setting})",
-            mine <= limit,
-        )
-        mine, others = (median(runs, lambda run: run.outside) for runs in (own, peer))
-        yield (
-            case,
-            "at most 1/5 of the peer's time outside the callable" if q == 20 else "",
-            f"1/{others / mine:.1f} of its time: {duration(mine)} against {duration(others)}",
-            mine <= others / 5 if q == 20 else None,
-        )
+    for grid in (Grid(20, 256), Grid(2, 100)):
+        case = f"{grid.q}^{DIM}, k={grid.k}"
+        yield trial_row(case, *in_turns(partial(ours, grid), their_best(grid), repeats=REPEATS))
