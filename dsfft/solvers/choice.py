@@ -5,6 +5,7 @@ from typing import Any
 from dsfft.core.errors import ArgumentError, ArgumentTypeError
 from dsfft.core.goal import Goal
 from dsfft.signals.base import Signal
+from dsfft.signals.computed import Computed
 from dsfft.solvers.search import Search
 
 
@@ -21,10 +22,13 @@ def choose_search(signal: Signal, goal: Goal, method: Any) -> Search:
         return choose_cube_search(signal, goal, method)
     if not isinstance(method, str) or method == "phaseshift":
         return _paper(signal, goal, method)
-    if method not in ("auto", "dense"):
+    if method not in ("auto", "dense", "regression"):
         raise ArgumentError(
-            f'method must be "auto", "phaseshift", "dense" or a PhaseShift, not {method!r}.'
+            'method must be "auto", "regression", "phaseshift", "dense" or a PhaseShift, '
+            f"not {method!r}."
         )
+    if problem.kind == "model" or method == "regression":
+        return _regression(signal, goal, method)
     if not problem.continuous:
         from dsfft.solvers.routing import choose_array_search
 
@@ -35,6 +39,20 @@ def choose_search(signal: Signal, goal: Goal, method: Any) -> Search:
     from dsfft.solvers.lattice import LatticeSearch
 
     return LatticeSearch(problem, goal)
+
+
+def _regression(signal: Any, goal: Goal, method: str) -> Search:
+    from dsfft.solvers.regression.runs import RunsSearch
+    from dsfft.solvers.regression.search import RegressionSearch
+
+    if signal.problem.kind == "array":
+        raise ArgumentError('method="regression" is for functions and models. Use "auto" here.')
+    if method == "dense":
+        raise ArgumentError('method="dense" is for arrays and grids. Use "auto" for a model.')
+    _refuse_off_grid(goal)
+    if isinstance(signal, Computed):
+        return RegressionSearch(signal.problem, goal)
+    return RunsSearch(signal, goal)
 
 
 def _paper(signal: Signal, goal: Goal, method: Any) -> Search:

@@ -158,7 +158,7 @@ class ModesView(ExpansionView):
     def sensitivity(self, groups: Any) -> Any:
         from dsfft.views.sensitivity import sensitivity
 
-        return sensitivity(self.expansion)
+        return sensitivity(self.expansion, groups)
 
     def to_xarray(self) -> Any:
         return arrays.to_xarray(self.expansion)
