@@ -60,7 +60,7 @@ def _bars(panel: "Axes", found: Statistics, output: int, inputs: list[str], name
     mean, variance = found["mean"][output], found["variance"][output]
     which = f" (top {_BARS} of {len(inputs):,})" if len(inputs) > _BARS else ""
     heading = f"Sobol' indices{name and ' of '}{name}{which}"
-    panel.set_title(f"{heading}\nmean {mean:.5g}, variance {variance:.5g}", **VERBATIM)
+    panel.set_title(f"{heading}\nmean {mean:.5g}, variance {variance:.4g}", size=11, **VERBATIM)
     if not variance > 0:
         return nothing(panel, "no variance")
     axes = np.argsort(-found["total"][:, output], kind="stable")[:_BARS]
@@ -68,17 +68,15 @@ def _bars(panel: "Axes", found: Statistics, output: int, inputs: list[str], name
     for index, shift, colour in (("total", -0.19, PALE), ("first_order", 0.19, BLUE)):
         label, ends = index.replace("_", " "), found[f"{index}_interval"][axes, :, output]
         panel.barh(places + shift, found[index][axes, output], 0.38, color=colour, label=label)
-        whiskers = panel.errorbar(
-            ends.mean(axis=1), places + shift, xerr=np.ptp(ends, axis=1) / 2, fmt="none", capsize=2
-        )
-        for part in whiskers.get_children():
-            part.set(color="black", linewidth=0.9)
+        middle, reach = ends.mean(axis=1), np.ptp(ends, axis=1) / 2
+        whiskers = panel.errorbar(middle, places + shift, xerr=reach, fmt="none", c="k", capsize=2)
     whiskers.set_label("95% interval")
     panel.plot(found["shapley"][axes, output], places, "D", color=RED, ms=4, label="Shapley effect")
     panel.set_yticks(places, [inputs[axis] for axis in axes], **VERBATIM)
-    # The legend gets a row of its own, since the last bar may be as long as the first.
-    panel.set(xlabel="share of variance", xlim=(0, None), ylim=(1.15 * len(axes) - 0.4, -0.6))
-    panel.legend(loc="lower right", ncols=2, frameon=False, fontsize=9)
+    panel.set(xlabel="share of variance", xlim=(0, None), ylim=(len(axes) - 0.4, -0.6))
+    if not panel.figure.legends:
+        entries = panel.get_legend_handles_labels()
+        panel.figure.legend(*entries, loc="outside lower left", ncols=4, frameon=False)
 
 
 def _predictions(panel: "Axes", held_out: np.ndarray, predicted: np.ndarray, what: str) -> None:
