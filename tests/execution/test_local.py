@@ -127,7 +127,7 @@ def test_a_run_that_crashes_or_hangs_is_skipped():
         time.sleep(120 * (point[0] == 9))
         return 2.0 * point[0]
 
-    signal, indices = dsfft.GridFunction(f, 12, vectorized=False, missing="skip"), np.arange(12)
+    signal, indices = dsfft.GridFunction(f, 12, vectorized=False, missing="skip"), np.r_[9, 0, 4, 1]
     runner = choose_runner(signal, 1, None, 1.0, None, False)
     with dask.config.set({"dsfft.retries": 0}), closing(runner):
         (values,) = measure_round(runner, [Points(indices[:, None])])
