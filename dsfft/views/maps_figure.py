@@ -8,7 +8,7 @@ from dsfft.solvers.cubes.dataset import Variable, transformed, variables
 from dsfft.views import panels
 from dsfft.views.axes import inverse, printable, shorten
 from dsfft.views.panels import BLUE, GREY, VERBATIM, nothing
-from dsfft.views.waves import period_text
+from dsfft.views.waves import familiar, period_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,22 +62,26 @@ def _spectrum(panel: "Axes", view: "MapsView", place: int) -> None:
     heights, frequencies = view.columns()["amplitude"], view.waves.frequencies[:, place]
     if not (visible := heights > 0).any():
         return nothing(panel, "no waves")
+    size, shown = familiar(1 / (np.abs(frequencies).max() or 1), unit)
+    frequencies = frequencies * size
     radii, levels = np.array(view.expansion.notes["background"], float)
     if len(radii) and len(view.names) == 1 and view.expansion.real:
         (axis,), (length,) = transformed(view.expansion)
         spacing = view.problem.spacing[axis] if view.problem.spacing else None
-        across = radii / length / abs(spacing or 1)
-        panel.plot(across, 2 * levels, color=GREY, linewidth=1, label="what the fit leaves")
-        panel.legend(loc="upper right", frameon=False)
+        across = size * radii / length / abs(spacing or 1)
+        panel.plot(across, 2 * levels, color=GREY, linewidth=1)
+        panel.set_title(f"Waves along {name}, over a smoothed background", **VERBATIM)
         panel.set_xscale("log")
     else:
         levels = heights[visible]
-    panels.lines(panel, frequencies[visible], heights[visible], lambda f: period_text(1 / f, unit))
+    panels.lines(
+        panel, frequencies[visible], heights[visible], lambda f: period_text(size / f, unit)
+    )
     low, high = panel.get_ylim()
     if (floor := levels.min()) < low and floor > 0:
         panel.vlines(frequencies[visible], floor, low, color=BLUE, linewidth=0.8)
         panel.set_ylim(floor, high)
-    panel.set_xlabel(f"frequency ({inverse(unit) or 'cycles per unit'})", **VERBATIM)
+    panel.set_xlabel(f"frequency ({inverse(shown) or 'cycles per unit'})", **VERBATIM)
     panel.set_ylabel("RMS amplitude" + f" ({_short(view.unit)})" * bool(view.unit), **VERBATIM)
 
 

@@ -86,7 +86,7 @@ class LineFinder:
     def __init__(
         self, survey: Survey, shape: tuple[int, ...], goal: Goal, epsilon: float, ranked: bool
     ) -> None:
-        self.shape, self._goal, self._ranked = shape, goal, ranked
+        self.shape, self._goal, self.ranked = shape, goal, ranked
         self.series = series = StationSeries(survey, shape)
         # A sample of the steps has high sidelobes, from which only a fine grid tells the peak.
         fineness = 2 if 2 * len(survey.steps) > prod(shape) or len(shape) > 1 else 4
@@ -125,7 +125,7 @@ class LineFinder:
         heights, leakage = np.sqrt(power.flat[places]), np.zeros(len(places))
         room = (len(self.series.points) - periodogram.fit.basis.width) // (1 + self.series.real)
         chosen: list[int] = []
-        while len(chosen) < min(count, room + 1 if self._ranked else room // 2):
+        while len(chosen) < min(count, room + 1 if self.ranked else room // 2):
             if not len(clear := np.flatnonzero(heights > _ABOVE_LEAKAGE * leakage)):
                 break
             chosen.append(best := clear[0])
@@ -187,7 +187,7 @@ class LineFinder:
         asked = goal.k is not None or goal.tol is not None
         # One more than k needs, since the level and a wave at the Nyquist limit are single modes.
         most = min(MOST_LINES, (goal.k or 2 * MOST_LINES) // (1 + series.real) + 1)
-        if self._ranked and not len(lines):
+        if self.ranked and not len(lines):
             lines = self.propose(self._solve(lines), most)
         values = series.values.reshape(-1, 1)
 
@@ -229,7 +229,7 @@ class LineFinder:
 
     def _limit(self, fit: StationFit, radii: np.ndarray) -> np.ndarray:
         """The power that a line needs."""
-        if self._ranked:
+        if self.ranked:
             return np.array(self._least)
         background = self._periodogram_of(fit).background
         limit = background.limit(radii) if self._local else background.typical_limit

@@ -16,8 +16,9 @@ from dsfft.solvers.stopping import Reason
 _WORTHWHILE = 0.05
 # A line that has moved by more bins than this is another line.
 _SAME_LINE = 0.25
-# Standard errors by which a line must beat the one that it replaces, being the best of many.
-_DECISIVE = 4.0
+# Standard errors by which a line must beat the one that it replaces. Where bins of noise are
+# ranked too, it may be the best of thousands by chance.
+_DECISIVE, _DECISIVE_AMONG_NOISE = 2.0, 4.0
 
 
 class Change(Enum):
@@ -52,7 +53,8 @@ def revise(
     taken_up = noise * len(gains) * max(1, len(basis.owners)) * min(1, len(series.points) / steps)
     # Horvitz and Thompson's variance of the gain, for other stations might have been drawn.
     scatter = np.sqrt(gains**2 @ (1 - 1 / series.weights))
-    needed = _WORTHWHILE * taken_up + _DECISIVE * scatter * np.sqrt(min(dropped, added))
+    errors = _DECISIVE_AMONG_NOISE if finder.ranked else _DECISIVE
+    needed = _WORTHWHILE * taken_up + errors * scatter * np.sqrt(min(dropped, added))
     spoilt = lines.reason is Reason.EXACT and before.sum() > finder.floor * series.count
     if gains.sum() > needed or spoilt:
         return lines, Change.LINES if differ else Change.FREQUENCIES

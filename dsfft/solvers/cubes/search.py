@@ -46,10 +46,12 @@ _SURVEY_BUDGET, _SWEEP_BUDGET = 1 / 4, 1 / 3
 _CHOOSING_STEPS = 32
 # A stage reads this many times the units before it.
 _GROWTH = 3
-# What one round may bring back from the workers.
-_ROUND_BYTES = 2**28
-# A block in slabs returns a number per column and position, so it reads 16 to 64 steps per column.
-_BLOCK_STEPS = (16, 64)
+# Refining frequencies takes many passes over the stations, and needs only this share of them.
+_REFINED_SHARE = 0.5
+# What one round brings back from the workers, and what it may for the sake of this many blocks.
+_ROUND_BYTES, _LARGEST_ROUND_BYTES, _ROUND_BLOCKS = 2**26, 2**28, 8
+# A block in slabs returns a number per column and position, so it reads 24 to 64 steps per column.
+_BLOCK_STEPS = (24, 64)
 # Sums in single precision give a residual of this share of the variance to 1%.
 _SINGLE_PRECISION = 1e-3
 # The arrays of the stations' size that finding the lines holds at once, with their transforms.
@@ -215,11 +217,12 @@ class CubeSearch(Search):
         return self._blocks(rank, self._stage(left, rank, swept), settings)
 
     def _stage(self, left: Allowance, rank: int, swept: int) -> int:
-        """How many units come next. A sweep begins with a few, which test its lines."""
+        """How many units come next. Under a budget, a sweep first tests its lines on a few."""
         seen = int(self._seen.min())
         count = rest = min(self._units - swept, self._tiling.affordable(left, rank))
         if seen < self._units:
-            count = _GROWTH * seen if swept else math.ceil(seen / 2)
+            ample = swept or self._room() >= 2 * self._units
+            count = _GROWTH * seen if ample else math.ceil(seen / 2)
         return count if 2 * count < rest else rest
 
     def _judge(self) -> None:
@@ -230,7 +233,7 @@ class CubeSearch(Search):
         # Where every step is known, the strongest bins are wanted, as from an FFT.
         every_step = not tiling.by_slab or self._survey_units() == self._units
         ranked = every_step and goal.k is not None and not goal.off_grid
-        survey = self._stations.survey(everything=self._whole and not goal.off_grid)
+        survey = self._stations.survey(_REFINED_SHARE if goal.off_grid else None)
         self._judged = seen
         if not survey.values.size:
             return
@@ -261,11 +264,15 @@ class CubeSearch(Search):
         tiling, seen = self._tiling, int(self._seen.min())
         if count <= 0:
             return []
+        if rank == seen:  # the lines are judged on all units before any is read again
+            count = min(count, self._units - seen)
         width = len(settings.get("modes", ())) + 4
-        most = max(2, _ROUND_BYTES // (8 * width * math.prod(tiling.sides))) if settings else count
+        record = 8 * width * math.prod(tiling.sides)
+        most = max(2, _ROUND_BYTES // record, min(_ROUND_BLOCKS, _LARGEST_ROUND_BYTES // record))
+        most = most if settings else count
         if not tiling.by_slab:
             count = min(count, most)
-            quota = self._quota(tiling.steps, min(seen + count, self._units))
+            quota = self._quota(tiling.steps, seen + count)
             ranks = np.arange(rank, rank + count) % self._units
             blocks = [
                 tiling.block(t, 0, len(tiling.slabs), quota * (t >= seen)) for t in ranks.tolist()
@@ -273,14 +280,13 @@ class CubeSearch(Search):
             return [replace(block, **settings) for block in blocks]
 
         steps = tiling.steps / self._units
-        if rank == seen:  # a block has either new slabs or old ones
-            count = min(count, self._units - seen)
         if not np.ptp(self._swept):
             count = min(count, most * math.ceil(_BLOCK_STEPS[1] * width / steps))
         parts = max(
             2 if len(tiling.tiles) == 1 else 1, int(count * steps / _BLOCK_STEPS[0] / width)
         )
         parts = min(parts, count, most) if seen else 1
+        parts = 1 << parts.bit_length() - 1  # so that the usual numbers of threads finish together
         cuts = [rank + count * part // parts for part in range(parts + 1)]
         tiles = np.flatnonzero(self._swept == self._swept.min())[
             : most // parts if settings else None

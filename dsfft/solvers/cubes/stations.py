@@ -77,10 +77,10 @@ class Stations:
             for tile, table in tables.items()
         }
 
-    def survey(self, everything: bool = False) -> Survey:
-        """As many stations as the capacity, or all. Those that have no values are left out."""
+    def survey(self, share: float | None) -> Survey:
+        """The stations that fill this share of the capacity, or all, but none without values."""
         steps = self._steps()
-        tables = self._tables if everything else self._best(capacity(len(steps)))
+        tables = self._tables if share is None else self._best(capacity(int(len(steps) / share)))
         table = np.concatenate([np.zeros(0, _STATION), *tables.values()])
         values, first = np.full((len(steps), len(table)), np.nan, self._dtype), 0
         for tile, own in tables.items():

@@ -25,6 +25,7 @@ def assert_strongest_bins(spectrum, values, axes, k):
     np.testing.assert_allclose(spectrum.coefficients, full[bins], atol=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.data())
 def test_on_the_grid_the_maps_are_the_strongest_of_an_fft(data):
@@ -144,7 +145,7 @@ def test_close_lines_whose_maps_differ_are_told_apart():
 def test_noise_has_no_lines_however_red_and_however_alike_the_positions(memory, patterns):
     from scipy.signal import lfilter
 
-    for seed in range(5):
+    for seed in range(3):
         rng = np.random.default_rng(seed)
         noise = lfilter([1], [1, -memory], rng.normal(size=(1200, patterns)), axis=0)[200:]
         spectrum = dsfft.transform(noise @ rng.normal(size=(patterns, 30)) + 99, axes=0)

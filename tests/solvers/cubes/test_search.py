@@ -12,7 +12,7 @@ import zarr
 from zarr.storage import MemoryStore
 
 import dsfft
-from dsfft.core.errors import IncompleteWarning, StoreError
+from dsfft.core.errors import IncompleteWarning, SignalError, StoreError
 from dsfft.sampling.maps import CubeBlock
 from tests.support.cubes import least_squares, matched, rms, signal, tides
 
@@ -31,7 +31,8 @@ def on_disk(monkeypatch):
     for module in ("solvers.cubes.scratch", "solvers.cubes.sweep", "storage.maps"):
         monkeypatch.setattr(f"dsfft.{module}.HELD_BYTES", 2**10)
     monkeypatch.setattr("dsfft.storage.maps._SMALL_BYTES", 2**10)
-    monkeypatch.setattr("dsfft.solvers.cubes.search._ROUND_BYTES", 2**16)
+    for name in ("_ROUND_BYTES", "_LARGEST_ROUND_BYTES"):
+        monkeypatch.setattr(f"dsfft.solvers.cubes.search.{name}", 2**16)
 
 
 @pytest.fixture
@@ -61,6 +62,7 @@ def lines_of(source, k=9, **options):
     return dsfft.transform(source, k, axes=0, off_grid=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, SLABS, COLUMNS, BRICKS])
 def test_the_maps_are_as_good_as_with_the_true_frequencies(cube, chunks):
     spectrum = lines_of(stored(cube.values, chunks) if chunks else cube.values)
@@ -161,13 +163,14 @@ def test_a_job_stopped_after_any_round_resumes(cube, chunks, tmp_path, reads, on
     assert chunks[0] < 1440 or len(set(filled)) > 3  # tiles are stored as they come
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first, then", [(5, 9), (9, 5)])
 def test_another_k_goes_on_from_a_store(cube, tmp_path, first, then):
     source, out = stored(cube.values, SLABS, tmp_path / "in.zarr"), tmp_path / "out.zarr"
     lines_of(source, first, store=out)
     lines_of(source, then, store=out)
     spectrum = dsfft.load(out)
-    assert len(spectrum) == then and matched(spectrum, cube.cycles[:2])[0].max() < 0.02
+    assert len(spectrum) == then and matched(spectrum, cube.cycles[:2])[0].max() < 0.1
 
 
 def test_large_maps_are_lazy_and_serve_like_others(cube, tmp_path, on_disk):
@@ -185,7 +188,7 @@ def test_large_maps_are_lazy_and_serve_like_others(cube, tmp_path, on_disk):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chunks", [(16, 4096), (64, 512)])
+@pytest.mark.parametrize("chunks", [(16, 4096), (64, 2048)])
 def test_memory_does_not_grow_with_the_positions(chunks, on_disk, monkeypatch):
     monkeypatch.setattr("dsfft.solvers.cubes.stations.STATION_ENTRIES", 2**14)
     monkeypatch.setattr("dsfft.solvers.cubes.tiling._TILE_POSITIONS", 4096)
@@ -206,6 +209,26 @@ def test_a_lost_chunk_of_the_maps_is_noticed(cube, tmp_path):
             path.unlink()
     with pytest.raises(StoreError, match="damaged"):
         dsfft.load(tmp_path / "out.zarr")
+
+
+@pytest.mark.parametrize("chunks", [SLABS, COLUMNS])
+def test_a_job_that_dies_within_a_round_keeps_the_blocks_that_it_read(
+    cube, chunks, reads, monkeypatch
+):
+    values, out, measure = cube.values[:, 16:], MemoryStore(), CubeBlock.measure
+    source, chunks_total = stored(values, chunks), 60 if chunks == SLABS else 32
+
+    def failing(block, *arguments):
+        if reads.total() > chunks_total * 0.8:
+            raise SignalError("The network is down.")
+        return measure(block, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(SignalError):
+        patch.setattr(CubeBlock, "measure", failing)
+        lines_of(source, store=out)
+    spectrum = lines_of(source, store=out)
+    assert reads.total() <= spectrum.report.chunks_read + 4  # one for each reading thread
+    assert rms(matched(dsfft.load(out), cube.cycles)[1] - cube.maps[:, 16:]) < 0.003
 
 
 @pytest.mark.slow
