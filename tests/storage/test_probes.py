@@ -11,7 +11,6 @@ import zarr
 
 import dsfft
 from dsfft.core.errors import SignalError, StoreError
-from dsfft.storage.samples import load_samples
 from tests.storage.test_identity import from_source
 from tests.support.jobs import snapshot
 
@@ -141,6 +140,22 @@ def test_an_unchanged_function_is_known_again_whatever_its_noise(tmp_path, noise
     assert len({run(f, tmp_path, max_samples=1000).report.seconds for f in functions}) == 1
 
 
+def test_outputs_are_compared_each_in_its_own_unit(tmp_path):
+    file = tmp_path / "w.txt"
+
+    def f(t):
+        return np.cos(2 * np.pi * t[:, :1] * [3, int(file.read_text())]) * [1e9, 1e-9]
+
+    def attempt(w):
+        file.write_text(str(w))
+        signal = dsfft.Function(f, 2, 16, outputs=2)
+        return dsfft.transform(signal, store=tmp_path / "out", method="regression").report
+
+    assert attempt(3).seconds == attempt(3).seconds
+    with pytest.raises(StoreError, match="another function"):
+        attempt(5)
+
+
 class Flaky:
     """Fails on a tenth of its domain until it is repaired, and lists the points it is given."""
 
@@ -156,7 +171,7 @@ class Flaky:
 def test_a_repaired_function_resumes_and_keeps_what_was_paid_for(tmp_path):
     with pytest.raises(SignalError, match="skip"):
         run(Flaky(True), tmp_path)
-    kept, values = load_samples(tmp_path)
+    kept, values = dsfft.load_samples(tmp_path)
     assert len(kept) and np.isfinite(values).all()
     spectrum = run(repaired := Flaky(False), tmp_path)
     assert spectrum.report.status == "exact" and frequency(spectrum) == 3
@@ -166,19 +181,46 @@ def test_a_repaired_function_resumes_and_keeps_what_was_paid_for(tmp_path):
 def test_a_stopped_job_resumes_with_skip_and_a_repair_fills_its_gaps(tmp_path):
     with pytest.raises(SignalError):
         run(Flaky(True), tmp_path)
-    kept = len(load_samples(tmp_path)[0])
+    kept = len(dsfft.load_samples(tmp_path)[0])
     skipped = run(broken := Flaky(True), tmp_path, "skip")
     assert frequency(skipped) == 3 and len(broken.points) == skipped.report.samples - kept
-    points, values = load_samples(tmp_path)
+    points, values = dsfft.load_samples(tmp_path)
     np.testing.assert_array_equal(np.isnan(values), points[:, 1] % 0.1 < 0.01)
     assert np.isnan(values).sum() == skipped.report.missing > 0
     assert run(Flaky(True), tmp_path, "skip").report.seconds == skipped.report.seconds
 
     repaired = run(Flaky(False), tmp_path, "skip")
     assert repaired.report.status == "exact" and repaired.report.missing == 0
-    later, values = load_samples(tmp_path)
+    later, values = dsfft.load_samples(tmp_path)
     np.testing.assert_array_equal(later[: len(points)], points)
     assert np.isfinite(values).all()
+
+
+MODEL = """
+rng = np.random.default_rng({seed})
+def f(x):
+    y = np.c_[x[:, 0] + x[:, 1] ** 2, 1e6 * x[:, 1]] * (1 + {noise} * rng.normal(size=(len(x), 2)))
+    {fault}
+    return y
+"""
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_model_that_failed_resumes_once_its_code_is_repaired(tmp_path, noise):
+    def attempt(seed, fault):
+        f = from_source(MODEL.format(seed=seed, noise=noise, fault=fault))
+        model = dsfft.Model(f, {"a": (0, 1), "b": (2, 4)}, outputs=["y", "z"])
+        return dsfft.transform(model, max_samples=200, store=tmp_path)
+
+    with pytest.raises(SignalError, match="skip"):
+        attempt(0, "y[x[:, 0] > 0.97] = np.nan")
+    points, values = dsfft.load_samples(tmp_path)
+    assert len(points) > 3
+    spectrum = attempt(1, "")
+    np.testing.assert_allclose(spectrum([0.5, 3]), [9.5, 3e6], rtol=0.01)
+    later = {tuple(point): tuple(y) for point, y in zip(*dsfft.load_samples(tmp_path), strict=True)}
+    assert [later[tuple(point)] for point in points] == list(map(tuple, values))
+    assert len(later) == spectrum.report.samples
 
 
 class Undated(http.server.SimpleHTTPRequestHandler):

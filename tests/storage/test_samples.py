@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+import scipy.stats
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -17,7 +18,6 @@ from dsfft.execution.pieces import Span
 from dsfft.sampling.points import Points
 from dsfft.storage.log import Log, coalesce
 from dsfft.storage.objects import Folder, Objects
-from dsfft.storage.samples import load_samples
 from tests.support.jobs import snapshot
 
 
@@ -35,18 +35,22 @@ def waves(t):
     return np.cos(6 * np.pi * t[:, 0]) + np.sin(2 * np.pi * (t[:, 0] - 2 * t[:, 1]))
 
 
+INPUTS = {"load": scipy.stats.norm(100, 5), "bolts": scipy.stats.randint(2, 6)}
 SIGNALS = {
     "function": (waves, lambda f: dsfft.Function(f, 2, 64, period=(2, 3))),
     "grid": (lambda i: np.float32(waves(i / 999)), lambda f: dsfft.GridFunction(f, (999, 999))),
+    "outputs": (lambda t: np.exp(2j * np.pi * t), lambda f: dsfft.Function(f, 2, 8, outputs=2)),
+    "model": (lambda x: x[:, 0] * x[:, 1], lambda f: dsfft.Model(f, INPUTS)),
 }
 
 
 @pytest.mark.parametrize("kind", SIGNALS)
 def test_samples_come_back_as_f_took_and_returned_them(tmp_path, kind):
     f, signal = SIGNALS[kind]
-    spectrum = dsfft.transform(signal(f := Recorded(f)), store=tmp_path)
+    method = "regression" if kind == "outputs" else "auto"
+    spectrum = dsfft.transform(signal(f := Recorded(f)), store=tmp_path, method=method)
     before = snapshot(tmp_path)
-    points, values = load_samples(tmp_path)
+    points, values = dsfft.load_samples(tmp_path)
     np.testing.assert_array_equal(points, np.concatenate(f.points), strict=True)
     np.testing.assert_array_equal(values, np.concatenate(f.values), strict=True)
     assert len(points) == spectrum.report.samples and snapshot(tmp_path) == before
@@ -61,7 +65,7 @@ def test_a_store_without_samples_says_so(tmp_path):
         ("none", "no dsfft"),
     ):
         with pytest.raises(StoreError, match=words):
-            load_samples(tmp_path / name)
+            dsfft.load_samples(tmp_path / name)
 
 
 @pytest.mark.parametrize("place", ["folder", "memory"])
@@ -77,7 +81,7 @@ def test_a_round_ends_as_one_file(tmp_path, place):
     report = dsfft.transform(signal, store=store).report
     names = map(str, snapshot(tmp_path)) if place == "folder" else keys
     assert sum("values-" in name for name in names) == report.rounds
-    assert len(load_samples(store)[0]) == report.samples
+    assert len(dsfft.load_samples(store)[0]) == report.samples
 
 
 def test_a_long_round_is_merged_as_it_goes_and_a_reader_misses_nothing(tmp_path, monkeypatch):
@@ -143,7 +147,7 @@ def test_a_damaged_log_gives_true_samples_and_the_job_resumes(sound, data):
             # From the end, where small numbers meet the archive's directory.
             at = len(content) - data.draw(st.integers(1, len(content)))
             (store / name).write_bytes(damage(content, at, data.draw(st.binary(min_size=1))))
-    points, values = load_samples(store)
+    points, values = dsfft.load_samples(store)
     np.testing.assert_allclose(values, waves(points), atol=1e-12)
     resumed = dsfft.transform(dsfft.Function(waves, 2, 16), 5, store=store)
     assert resumed.report.status == "exact"
@@ -167,7 +171,7 @@ def test_a_damaged_root_gives_a_result_or_a_clear_error(sound, data):
     if node[key] == "absent":
         del node[key]
     (store / "zarr.json").write_text(json.dumps(root))
-    for read in (dsfft.load, load_samples):
+    for read in (dsfft.load, dsfft.load_samples):
         with contextlib.suppress(StoreError):
             read(store)
     with contextlib.suppress(StoreError):
