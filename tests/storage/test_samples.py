@@ -39,7 +39,7 @@ INPUTS = {"load": scipy.stats.norm(100, 5), "bolts": scipy.stats.randint(2, 6)}
 SIGNALS = {
     "function": (waves, lambda f: dsfft.Function(f, 2, 64, period=(2, 3))),
     "grid": (lambda i: np.float32(waves(i / 999)), lambda f: dsfft.GridFunction(f, (999, 999))),
-    "outputs": (lambda t: np.exp(2j * np.pi * t), lambda f: dsfft.Function(f, 2, 8, outputs=2)),
+    "outputs": (lambda t: np.cos(2 * np.pi * t), lambda f: dsfft.Function(f, 2, 8, outputs=2)),
     "model": (lambda x: x[:, 0] * x[:, 1], lambda f: dsfft.Model(f, INPUTS)),
 }
 
