@@ -104,7 +104,8 @@ def prune(operator: Operator, fit: Fit, criterion: Criterion) -> tuple[np.ndarra
     change by a multiple of C's column j (Efroymson's sweep). So of two terms that mimic each
     other, one stays. With only C's diagonal, terms are judged as if they were orthogonal.
     """
-    size, coefficients = len(fit.terms), fit.coefficients.copy()
+    size = len(fit.terms)
+    coefficients = fit.coefficients.astype(np.result_type(fit.coefficients, fit.covariance))
     kept = np.ones(size, dtype=bool)
     if not size:
         return kept, coefficients
@@ -140,7 +141,7 @@ def prune(operator: Operator, fit: Fit, criterion: Criterion) -> tuple[np.ndarra
         swept[gone], loss = column / root, coefficients[weakest] / root
         coefficients -= np.outer(swept[gone], loss)
         # Rounding must not leave a variance negative.
-        variances = np.maximum(variances - np.abs(swept[gone]) ** 2, 1e-14 * variances)
+        variances = np.maximum(variances - np.abs(swept[gone]) ** 2, 1e-14 * fit.variances)
         kept[weakest] = False
         if criterion.noise is None:
             power, spare = power + np.abs(loss) ** 2, spare + per_term / per_sample

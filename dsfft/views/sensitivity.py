@@ -159,7 +159,7 @@ def _interval(shares: np.ndarray, unexplained: np.ndarray | float, evidence: int
     part of it that lies along the fit itself is one of `evidence` such parts, and turns the angle
     arcsin √share by about √(e/evidence).
     """
-    error = np.minimum(_UNDERSTATED * np.nan_to_num(unexplained, nan=1.0), 1.0)
+    error = np.fmin(unexplained, 1 / _UNDERSTATED) * _UNDERSTATED
     angle, turn = np.arcsin(np.sqrt(np.minimum(shares, 1))), _Z * np.sqrt(error / evidence)
     low = np.sin(np.maximum(angle - turn, 0)) ** 2 * (1 - error)
     high = np.sin(np.minimum(angle + turn, math.pi / 2)) ** 2 * (1 - error) + error

@@ -1,5 +1,6 @@
 """From a regression to what the user gets: its k largest modes, and their error on fresh points."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from dsfft.bases.selection import largest
 from dsfft.bases.synthesis import synthesize
 from dsfft.core.goal import Goal
 from dsfft.core.problem import Problem
+from dsfft.numerics.least_squares import standard_error
 from dsfft.numerics.rounding import rounding_level
 from dsfft.solvers.regression.fit import Regression
 from dsfft.solvers.search import Outcome
@@ -87,6 +89,11 @@ class HeldOut(NamedTuple):
     def validation(self) -> Validation:
         return validate(self.values, self.predicted)
 
+    @property
+    def errors(self) -> np.ndarray:
+        """The (outputs,) RMS errors of the whole fit. Its own residual would understate them."""
+        return np.hypot.reduce(np.abs(self.values - self.whole)) / math.sqrt(len(self.values))
+
 
 def answer(
     problem: Problem,
@@ -102,7 +109,10 @@ def answer(
     if held_out is not None and (problem.inputs or problem.outputs):
         rows = slice(max(32, _KEPT_VALUES // held_out.values.shape[1]))
         details = {"held_out": held_out.values[rows], "predicted": held_out.predicted[rows]}
-    noisy = regression is not None and not regression.interpolates
+    noise = error = 0.0
+    if held_out is not None and regression is not None and not regression.interpolates:
+        noise = float(held_out.errors.mean())
+        error = noise * float(standard_error(1.0, regression.variance))
     return conclude(
         frequencies,
         coefficients if problem.outputs else coefficients[:, 0],
@@ -111,8 +121,8 @@ def answer(
         ending,
         Validation() if held_out is None else held_out.validation,
         warning,
-        noise=goal.noise or (np.sqrt(np.mean(regression.noise**2)) if regression and noisy else 0),
-        standard_error=regression.standard_error if regression and noisy else 0.0,
+        noise=goal.noise or noise,
+        standard_error=error,
         missing=missing,
         details=details,
     )

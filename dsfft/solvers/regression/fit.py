@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsfft.core.problem import Problem
-from dsfft.numerics.least_squares import Fit, energy, least_squares, standard_error
+from dsfft.numerics.least_squares import Fit, energy, least_squares
 from dsfft.numerics.pursuit import Criterion, prune, pursue
 from dsfft.numerics.rounding import EPSILON, level_at, rounding_level
 from dsfft.solvers.regression.factors import Factors
@@ -41,7 +41,6 @@ class Regression(NamedTuple):
     """
     Attributes:
         coefficients: (terms, outputs), of the terms as `factors` defines them.
-        noise: (outputs,) the RMS of the residual.
         variance: that of a typical coefficient, under unit noise.
         interpolates: whether the residual is only rounding.
     """
@@ -49,7 +48,6 @@ class Regression(NamedTuple):
     factors: Factors
     terms: np.ndarray
     coefficients: np.ndarray
-    noise: np.ndarray
     variance: float
     interpolates: bool
 
@@ -57,10 +55,6 @@ class Regression(NamedTuple):
     def capacity(self) -> int:
         """The samples that memory allows a fit with twice the terms."""
         return capacity(self.factors, 2 * len(self.terms))
-
-    @property
-    def standard_error(self) -> float:
-        return float(standard_error(np.mean(self.noise**2), self.variance))
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies or degrees, and their (modes, outputs) complex coefficients."""
@@ -123,7 +117,7 @@ def regress(
     operator = ProductOperator(factors, points, floor, weights)
     most = max(1, min(3 * count // 4, _MOST_TERMS, _ENTRIES // count))
     criterion = Criterion(FALSE_SHARE, most, floor, noise=operator.noise)
-    fit = pursue(operator, mixtures, terms, criterion)
+    fit = pursue(operator, mixtures, terms, criterion, enough=operator.stalled)
 
     sizes = np.abs(fit.coefficients).max(axis=1, initial=0.0)
     rounding = rounding_level(problem, factors.frequencies(fit.terms), sizes, epsilon) ** 2 * power
@@ -133,8 +127,8 @@ def regress(
         terms = terms[prune(operator, fit, Criterion(floor=rounding))[0]]
     if terms is not fit.terms or mixtures is not values:
         fit = least_squares(operator, terms, values)
-    noise = np.sqrt(mean_square(fit)) * unit
-    return Regression(factors, terms, fit.coefficients * unit, noise, _typical(fit), interpolates)
+    coefficients = fit.coefficients.astype(np.result_type(values, fit.coefficients)) * unit
+    return Regression(factors, terms, coefficients, _typical(fit), interpolates)
 
 
 def _typical(fit: Fit) -> float:

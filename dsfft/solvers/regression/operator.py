@@ -10,9 +10,10 @@ from dsfft.solvers.regression.prior import Prior
 
 #: The share of a fit's terms that may be false. A term that is as likely true as not improves it.
 FALSE_SHARE = 0.3
-# And their most for each spare sample. A false term takes about ten samples' worth of the residual,
-# so more would shrink it enough to let in ever more.
+# And their most for each spare sample. More would shrink the residual enough to let in ever more.
 _FALSE_SPARE = 0.01
+# The samples' worth of the residual that a false term takes, beyond its own (measured).
+_FALSE_GAIN = 15.0
 # Products of a stem and a factor that are scored for each doubling of the stems.
 _SCORED = 2**16
 # Directions in the space of outputs along which the residual is scored.
@@ -59,9 +60,17 @@ class ProductOperator:
     def trials(self, terms: np.ndarray) -> np.ndarray:
         if self._before is None:
             self._prior = Prior(self.factors, terms)
-        size = len(terms if self._before is None else self._before.terms)
-        spare = max(1, len(self._weights) - size)
-        return self._prior.trials(terms) * max(1.0, FALSE_SHARE * size / (_FALSE_SPARE * spare))
+        size = max(1, len(terms if self._before is None else self._before.terms))
+        return self._prior.trials(terms) * FALSE_SHARE * size / self._false_terms(size)
+
+    def stalled(self, fit: Fit) -> bool:
+        """Whether the last stage gained no more than its false terms would."""
+        if self._before is None:
+            return False
+        before, after = (np.maximum(mean_square(f), self._floor) for f in (self._before, fit))
+        size = len(self._before.terms)
+        chance = _FALSE_GAIN * self._false_terms(size) / max(1, len(fit.residual) - size)
+        return bool(np.log(before / after).max() < chance)
 
     def noise(self, fit: Fit) -> tuple[np.ndarray, float]:
         """The variance that a term must stand out from, and its degrees of freedom."""
@@ -76,7 +85,7 @@ class ProductOperator:
         factors, prior = self.factors, Prior(self.factors, fit.terms)
         stems, counts = prior.stems()
         self._before, self._prior = fit, prior
-        ranked = np.argsort(-prior.factor_chances[1:], kind="stable") + 1
+        ranked = np.argsort(-prior.factor_chances, kind="stable")
         directions, most = self._directions(fit), _SHORTLIST * count
         found = [(fit.terms[:0], np.zeros(0))]
         single, start = self._single[ranked], 0
@@ -86,7 +95,7 @@ class ProductOperator:
             scores = self._scores(stems[block], single[: len(tried)], directions)
             taken = (factors.axis[stems[block], None] == factors.axis[tried]).any(axis=1)
             odds = scores + 2 * np.log(counts[block, None] * prior.factor_chances[tried])
-            odds[:, taken] = -np.inf
+            odds[:, taken & (tried > 0)] = -np.inf
             best = np.argpartition(-odds, min(most, odds.size - 1), axis=None)[:most]
             part, row, column = np.unravel_index(best[np.isfinite(odds.flat[best])], odds.shape)
             terms = stems[block][row]
@@ -99,6 +108,10 @@ class ProductOperator:
         new = first[~np.isin(keys, factors.keys(fit.terms))]
         odds = scores[new] - 2 * np.log(prior.trials(terms[new]))
         return terms[new[np.argsort(-odds, kind="stable")[:count]]]
+
+    def _false_terms(self, size: int) -> float:
+        """The number that a stage may add to a fit of this size."""
+        return min(FALSE_SHARE * size, _FALSE_SPARE * max(1, len(self._weights) - size))
 
     def _directions(self, fit: Fit) -> np.ndarray:
         """The residual's main components, (directions, n), in units of its own RMS."""

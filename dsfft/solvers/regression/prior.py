@@ -18,6 +18,8 @@ _SPREAD = {0: 1.0, 1: 0.4, 2: 0.2}
 _AXIS = 0.2
 # The weight of all factors together before any is seen, and of all stems of one order.
 _UNSEEN = 2.0
+# What a term adds to the expected count of each of its stems.
+_IMPLIED = 0.2
 
 
 class Prior:
@@ -39,6 +41,7 @@ class Prior:
         self._base /= np.append(1, np.bincount(factors.axis[1:], self._base[1:]))[factors.axis + 1]
         self._weights = self._factor_weights(terms[terms > 0])
         self.factor_chances = self._weights / self._weights.sum()
+        self.factor_chances[0] = 1.0  # a stem is a candidate itself
 
         stems = np.concatenate([terms, self._faces(terms)[0], np.zeros((1, factors.width), int)])
         self._stem_keys, first, self._uses = np.unique(
@@ -74,14 +77,17 @@ class Prior:
         chances = self._stem_chances(stems, own[rows]) * weights / self._weights.sum()
         orders = np.count_nonzero(terms, axis=1)
         counts = np.bincount(rows, chances, len(terms)) * (self._expected[orders] - own)
+        counts += _IMPLIED * self._stem_uses(terms, own)
         return 1 / np.where(orders > 0, counts, np.inf).clip(1e-30, 1e30)
 
     def _stem_chances(self, stems: np.ndarray, own: np.ndarray | int) -> np.ndarray:
+        weights = self._stem_uses(stems, own) + _UNSEEN * self.factor_chances[stems].prod(axis=1)
+        return weights / self._totals[np.count_nonzero(stems, axis=1)]
+
+    def _stem_uses(self, stems: np.ndarray, own: np.ndarray | int) -> np.ndarray:
         keys = self.factors.keys(stems)
         at = np.searchsorted(self._stem_keys, keys) % len(self._stem_keys)
-        uses = np.where(self._stem_keys[at] == keys, self._uses[at] - own, 0)
-        unseen = np.where(stems > 0, self.factor_chances[stems], 1.0).prod(axis=1)
-        return (uses + _UNSEEN * unseen) / self._totals[np.count_nonzero(stems, axis=1)]
+        return np.where(self._stem_keys[at] == keys, self._uses[at] - own, 0)
 
     def _faces(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each term with each of its factors left out, the term's row, and that factor."""

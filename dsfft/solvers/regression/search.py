@@ -18,7 +18,7 @@ from dsfft.numerics.detection import FALSE_ALARM, threshold
 from dsfft.numerics.rounding import EPSILON
 from dsfft.sampling.base import PointRequest, Request
 from dsfft.sampling.points import Points
-from dsfft.solvers.regression.answer import HeldOut, answer, modes_of, sizes
+from dsfft.solvers.regression.answer import HeldOut, answer, modes_of
 from dsfft.solvers.regression.doubts import failures_cluster
 from dsfft.solvers.regression.fit import Regression, Samples, regress
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
@@ -142,12 +142,16 @@ class RegressionSearch(Search):
     @property
     def has_k_modes(self) -> bool:
         """Whether the fit has k modes that stand out from its residual beyond doubt."""
-        if self.regression is None or self.goal.k is None or self.modes < self.goal.k - 1:
-            return False
-        coefficients = modes_of(self.problem, self.regression, self.goal.k).coefficients
-        errors = self.regression.noise * math.sqrt(self.regression.variance)
-        ratio = np.abs(coefficients[-1:]) ** 2 / np.maximum(errors**2, np.finfo(float).tiny)
-        return bool(ratio.max(initial=0.0) > threshold(FALSE_ALARM, self.goal.k))
+        variance = self.regression.variance if self.regression else math.inf
+        return bool(self._margin() ** 2 > variance * threshold(FALSE_ALARM, self.goal.k or 1))
+
+    def _margin(self) -> float:
+        """The k-th mode's magnitude over the RMS error, which bounds any mode that was missed."""
+        k = self.goal.k
+        if self.held_out is None or k is None or self.modes < max(1, k - 1):
+            return 0.0
+        weakest = np.abs(modes_of(self.problem, self.regression, k).coefficients[-1])
+        return float((weakest / np.maximum(self.held_out.errors, 1e-20 * weakest.max())).max())
 
     def _ending(self, room: int, left: Allowance) -> Ending:
         goal, fit, model = self.goal, self.regression, self.problem.inputs is not None
@@ -159,7 +163,7 @@ class RegressionSearch(Search):
         free = goal.max_samples is None and not fit.interpolates
         if free and model and goal.tol is None and self.validation.within(MODEL_TOL):
             return Ending(Reason.WITHIN_TOL, f"A model's default is {MODEL_TOL}.")
-        if free and goal.tol is None and self._nothing_hidden():
+        if free and goal.tol is None and self._margin() > 1:
             return Ending(Reason.K_MODES)
         if room < 1:
             enough = goal.tol is None and (self.has_k_modes or (model and bool(goal.max_samples)))
@@ -173,15 +177,6 @@ class RegressionSearch(Search):
             advice = 'What remains is noise, or modes on many axes, which method="auto" finds. '
             return Ending(Reason.STAGNATION, advice + advise(goal, k="lower", tol="raise"))
         return Ending()
-
-    def _nothing_hidden(self) -> bool:
-        """Whether the residual is too small to hold a mode that belongs among the k largest."""
-        if self.held_out is None or not self.has_k_modes:
-            return False
-        errors = np.abs(self.held_out.values - self.held_out.whole)
-        coefficients = modes_of(self.problem, self.regression, self.goal.k).coefficients
-        magnitudes = sizes(np.vstack([coefficients, np.hypot.reduce(errors) / len(errors) ** 0.5]))
-        return bool(magnitudes[-1] < magnitudes[:-1].min())
 
     def _samples(self, rounds: slice) -> Samples:
         points, values = np.concatenate(self._points[rounds]), np.concatenate(self._values[rounds])
