@@ -16,6 +16,8 @@ import pytest
 
 import dsfft
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "dsfft"]
 CIRCUIT = Path(__file__).parents[2] / "scripts" / "examples" / "circuit.py"
 

@@ -210,6 +210,7 @@ def test_a_traceback_is_printed_only_when_asked(cli):
     assert "sig=abc" not in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [

@@ -185,6 +185,7 @@ def test_a_selection_is_charged_the_whole_chunks(tmp_path):
 SLICES = st.builds(slice, st.integers(0, 3), st.integers(4, 14), st.integers(1, 4))
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.sets(st.integers(1, 12), min_size=7), SLICES, st.integers(1, 5))
 def test_any_box_of_an_array_with_missing_rows(rows, part, chunk):

@@ -21,6 +21,8 @@ from tests.support import servers
 from tests.support.formats import WRITERS, assert_reads, everything, noise, write
 from tests.support.servers import SECRET, gcs, http, s3, s3_server  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 # ruff: noqa: F811
 
 X = noise((6, 9, 6))

@@ -12,6 +12,8 @@ import dsfft
 from tests.support.formats import WRITERS, write
 from tests.support.servers import SECRET, http, s3, s3_server  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 # ruff: noqa: F811
 
 K = 8
