@@ -201,6 +201,11 @@ class _Job:
         self._objects, self._rows = len(known["key"]), int(known["rows"].sum())
         self._refusal, self._accepted = "", bool(self._done)
 
+    @property
+    def _refused(self) -> bool:
+        """Whether the frequency range has suited no object so far, and is too wide for some."""
+        return bool(self._refusal) and not self._accepted
+
     def run(self, pool: "Pool") -> Catalog:
         from dsfft.execution.catalog import batch_count, grouped
         from dsfft.solvers.series.batch import BatchFitter
@@ -218,11 +223,11 @@ class _Job:
                 self._total = done + len(items)
                 pool.map(task, items, lambda index, result: self._keep(items[index][0], *result))
         except BaseException:
-            if store is not None and len(self._done) > done:
+            if store is not None and len(self._done) > done and not self._refused:
                 with contextlib.suppress(Exception):
                     store.publish(self._summary(finished=False))
             raise
-        if self._refusal and not self._accepted:
+        if self._refused:
             raise ArgumentError(self._refusal)
         if not self._objects:
             raise SignalError(f"No row of {table.source.name} names an object in {table.by!r}.")
@@ -237,7 +242,7 @@ class _Job:
         self._accepted |= bool((entries["status"] != FAILED).any())
         self._refusal = self._refusal or refusal
         self._objects += len(entries["key"])
-        if self._refusal and not self._accepted and self._objects >= _REFUSALS:
+        if self._refused and self._objects >= _REFUSALS:
             raise ArgumentError(self._refusal)
         if nameless:
             self._record["nameless"] = nameless
@@ -245,7 +250,7 @@ class _Job:
         self._parts.append(entries)
         self._done.add(number)
         self._rows += int(entries["rows"].sum())
-        if self._store is not None and self._store.due and (self._accepted or not self._refusal):
+        if self._store is not None and self._store.due and not self._refused:
             self._store.publish(self._summary(finished=False))
         if self._after_round is not None:
             counts = len(self._done), self._total, self._objects, self._rows

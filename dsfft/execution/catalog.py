@@ -25,7 +25,7 @@ from dsfft.signals.tables.sources import PART_ROWS, FramePart, Part, part_name, 
 # About a second of fitting, beside which a task's overhead is 2%.
 _BATCH_ROWS = 2**15
 # A small table has smaller batches, down to this size, so that several workers can share it.
-_FEWEST_ROWS, _FEW_BATCHES = 2**12, 16
+_FEWEST_ROWS, _FEW_BATCHES = 2**12, 64
 # Each part is cut into this many pieces at most, unless a batch would then exceed a part.
 _MANY_BATCHES = 2**12
 

@@ -192,7 +192,7 @@ def save_catalog(
 def read_catalog(store: Any, options: Mapping[str, Any] | None) -> tuple[Summary, Batches] | None:
     """That of a finished, running or killed job, or None if the store holds no catalogue."""
     objects = open_objects(store, options, write=False)
-    while (head := read_head(objects)) is not None and _is_catalog(head):
+    while (head := read_head(objects)) is not None and head.is_catalog:
         try:
             with reading(objects, "its job record"):
                 return _read(objects, head), Batches(objects, _run_of(head))
@@ -203,13 +203,9 @@ def read_catalog(store: Any, options: Mapping[str, Any] | None) -> tuple[Summary
     return None
 
 
-def _is_catalog(head: Head) -> bool:
-    return "catalog" in (head.attributes.get("notes") or ())
-
-
 def _is_idle(head: Head) -> bool:
     """A job that failed before its first batch must not block the corrected one."""
-    return _is_catalog(head) and not head.attributes["report"].get("rounds")
+    return head.is_catalog and not head.attributes["report"].get("rounds")
 
 
 def _run_of(head: Head) -> str:
@@ -219,7 +215,7 @@ def _run_of(head: Head) -> str:
 
 
 def _difference(head: Head, job: dict[str, Any]) -> str:
-    if not _is_catalog(head) or job["signal"] is None:
+    if not head.is_catalog or job["signal"] is None:
         return "a result"
     stored = head.attributes["job"]
     if stored["signal"] != job["signal"]:

@@ -25,37 +25,49 @@ def family_of(
 
     `tolerances` is one number, or (lines, lines) for each line's ratio to each other.
     """
-    size = len(frequencies)
-    tolerances, placed = np.broadcast_to(tolerances, (size, size)), np.zeros(size, bool)
+    if (size := len(frequencies)) < 2:
+        return np.ones(size, np.int64), 0
+    tolerances = np.broadcast_to(tolerances, (size, size))
     # A line that presses on the lowest frequency is a trend, and has no period.
     strengths = np.where(frequencies > low, strengths, 1e-30 * strengths)
     families = []
     for anchor in np.argsort(-strengths)[:_ANCHORS].tolist():
-        if not placed[anchor]:
-            orders = _orders(frequencies, anchor, tolerances[anchor], low)
-            placed |= orders > 0
-            families.append((orders, anchor))
-    return max(families, key=lambda family: strengths[family[0] > 0].sum())
+        orders = np.array(_orders(frequencies.tolist(), anchor, tolerances[anchor].tolist(), low))
+        families.append(orders)
+        if orders.all():
+            break
+    orders = max(families, key=lambda orders: strengths[orders > 0].sum())
+    return orders, int((strengths * (orders > 0)).argmax())
 
 
-def _orders(frequencies: np.ndarray, anchor: int, tolerances: np.ndarray, low: float) -> np.ndarray:
+def _orders(
+    frequencies: list[float], anchor: int, tolerances: list[float], low: float
+) -> list[int]:
     """Those of the largest family that holds the line `anchor`."""
-    best = (np.arange(len(frequencies)) == anchor).astype(np.int64)
+    best = {1: anchor}
     for divisor in range(1, _STRONGEST + 1):
         fundamental = frequencies[anchor] / divisor
-        if (divisor > 1 and fundamental < low) or fundamental < _SLOWEST or best.all():
+        if (divisor > 1 and fundamental < low) or fundamental < _SLOWEST:
             break
-        nearest = np.rint(frequencies / fundamental).astype(np.int64)
-        misses = np.abs(frequencies - nearest * fundamental)
-        orders, reached = np.zeros_like(best), 0
-        for line in np.lexsort((misses, nearest)):
-            near = line == anchor or misses[line] <= tolerances[line]
-            if near and reached < nearest[line] <= reached + _SKIPPED + 1:
-                orders[line] = reached = nearest[line]
-        shown = orders[anchor] and math.gcd(divisor, *orders[orders <= 3].tolist()) == 1
-        if shown and np.count_nonzero(orders) > np.count_nonzero(best):
-            best = orders
-    return best
+        misses = (abs(math.remainder(frequency, fundamental)) for frequency in frequencies)
+        near = sorted(
+            (round(frequencies[line] / fundamental), miss, line)
+            for line, miss in enumerate(misses)
+            if miss <= tolerances[line] or line == anchor
+        )
+        members, reached = {}, 0
+        for order, _, line in near:
+            if reached < order <= reached + _SKIPPED + 1:
+                members[reached := order] = line
+        shown = math.gcd(divisor, *(order for order in members if order <= 3)) == 1
+        if shown and divisor in members and len(members) > len(best):
+            best = members
+        if len(best) == len(frequencies):
+            break
+    orders = [0] * len(frequencies)
+    for order, line in best.items():
+        orders[line] = order
+    return orders
 
 
 def relatives(frequencies: np.ndarray, orders: np.ndarray, anchor: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from dsfft.core.goal import Goal
 from dsfft.solvers.search import Outcome
 from dsfft.solvers.series.fit import ALIKE, Fitted, rounding_of
-from dsfft.solvers.series.sinusoids import synthesis
+from dsfft.solvers.series.sinusoids import synthesis_at
 from dsfft.solvers.stopping import Ending, Reason, Validation, conclude, reached
 
 
@@ -50,7 +50,8 @@ def describe(fitted: Fitted, goal: Goal, default: int, most_rows: int, missing: 
     # Outputs count alike, whatever their units.
     sizes = np.linalg.norm(lines.coefficients, axis=1) / 2
     mean = float(np.linalg.norm((levels / series.spreads)[series.references]))
-    ranked = np.argsort(-sizes, kind="stable")[: len(sizes) * fitted.significant]
+    by_size = np.argsort(-sizes, kind="stable")
+    ranked = by_size[: len(sizes) * fitted.significant]
     kept = ranked[: waves_wanted(goal, default)]
     crowded = goal.k is not None and goal.k > 2 and 2 * len(kept) == goal.k
     if crowded and mean > sizes[kept[-1]]:
@@ -65,9 +66,9 @@ def describe(fitted: Fitted, goal: Goal, default: int, most_rows: int, missing: 
     order = np.argsort(-np.append(sizes[kept].repeat(2), mean), kind="stable")
     order = order[modes[order] != 0] if crowded else order
 
-    validation, level = _validate(fitted, np.setdiff1d(np.arange(len(sizes)), kept))
+    validation, level = _validate(fitted, by_size[len(kept) :])
     reason, detail = reached(goal, validation, level, whole=True), ""
-    if fitted.weighting.outliers and reason is Reason.EXACT:
+    if len(fitted.weighting.outliers) and reason is Reason.EXACT:
         reason = None
     if not fitted.significant:
         reason = Reason.NO_MODES
@@ -99,10 +100,11 @@ def describe(fitted: Fitted, goal: Goal, default: int, most_rows: int, missing: 
         "origin": origin if series.rows.dated else None,
         "bands": [] if series.rows.bands is None else series.rows.bands.names.tolist(),
         "reference": int(series.references[0]),
-        "outliers": int(fitted.weighting.outliers),
+        "outliers": len(fitted.weighting.outliers),
         "doubts": [brief for brief, _ in doubts],
     }
     noise = fitted.weighting.noise * float(series.spreads[series.references[0]])
+    noise *= math.sqrt(np.min(fitted.noise.variance))
     return conclude(
         modes[order, None],
         coefficients[order] if series.outputs > 1 else coefficients[order, 0],
@@ -165,14 +167,14 @@ def _validate(fitted: Fitted, cut: np.ndarray) -> tuple[Validation, float]:
     """The weighted error that fresh rows would show (Akaike's final prediction error), and the
     level of rounding. Outliers count as they were drawn in."""
     series, lines, (roots, values, *_) = fitted.series, fitted.solution.lines, fitted.weighting
-    (times, outputs, groups), residual = series.cells, fitted.solution.residual
+    groups, residual = series.cells.groups, fitted.solution.residual
     if len(cut):
-        left = synthesis(lines.frequencies[cut], lines.coefficients[cut], times)
-        residual = residual + roots * lines.scales[groups] * left[np.arange(len(times)), outputs]
+        left = synthesis_at(lines.frequencies[cut], lines.coefficients[cut], series.cells)
+        residual = residual + roots * lines.scales[groups] * left
     unknowns = series.levels + (len(lines.frequencies) - len(cut)) * (2 * series.outputs + 1)
     error = residual @ residual * (series.size + unknowns) / max(1, series.size - unknowns)
     weights = roots**2
-    means = np.bincount(groups, weights * values) / np.bincount(groups, weights).clip(1e-300)
+    means = series.sums(weights * values) / (series.sums(weights) + 1e-300)
     energy = weights @ (values + (series.medians / series.spreads)[groups]) ** 2
     unexplained = float(error / (weights @ (values - means[groups]) ** 2))
     level = 2 * rounding_of(series) * math.sqrt(weights.sum() / energy)

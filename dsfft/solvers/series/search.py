@@ -1,6 +1,7 @@
 """The search of one series. Its only round reads the rows."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from dsfft.signals.base import Signal
 from dsfft.signals.tables.rows import Rows
 from dsfft.signals.tables.table import Table
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
-from dsfft.solvers.series.fit import fit_series
+from dsfft.solvers.series.fit import fit_series, strays
 from dsfft.solvers.series.outcome import describe, lines_fitted
 from dsfft.solvers.series.series import FEWEST_TIMES, Series, UnfitError
 from dsfft.solvers.stopping import Ending, Validation, conclude
@@ -35,11 +36,14 @@ def solve_rows(
     drawn_rows: int = _DRAWN_ROWS,
 ) -> Outcome:
     """The lines of one object's tidy rows, in the frequency range that is `wanted`."""
-    series = Series(rows, wanted)
-    if (gaps := series.placeholders()).any():
-        rows, more = rows._replace(values=np.where(gaps, np.nan, rows.values)).tidy()
-        series, missing = Series(rows, wanted), missing + more
-    fitted = fit_series(series, goal, lines_fitted(goal, most_waves), rows.size > drawn_rows)
+    series, most = Series(rows, wanted), lines_fitted(goal, most_waves)
+    if len(cells := series.placeholders()):
+        series = series.without(cells)
+    fitted = fit_series(series, goal, most, rows.size > drawn_rows)
+    if len(cells := strays(fitted)):
+        with suppress(UnfitError):  # nothing else varies
+            fitted = fit_series(series.without(cells), goal, most, rows.size > drawn_rows)
+    missing += rows.size - fitted.series.rows.size
     outcome = describe(fitted, goal, most_waves, drawn_rows, missing)
     return replace(outcome, notes={**outcome.notes, "range_given": wanted is not None})
 

@@ -1,7 +1,7 @@
 """One object's rows as the fit sees them: a cell for each measured value, in units of order 1."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,10 @@ _VISIT = 0.05
 _FAR, _REPEATS = 10, 3
 
 
+def indicators(labels: np.ndarray, count: int) -> np.ndarray:
+    return (labels == np.arange(count)[:, None]).astype(np.float64)
+
+
 class UnfitError(SignalError):
     """The rows of a series allow no fit. The text has no numbers, so that objects can share it."""
 
@@ -45,13 +49,32 @@ class Cells(NamedTuple):
         return Cells(self.times[index], self.outputs[index], self.groups[index])
 
 
+class Sample(NamedTuple):
+    """Cells that stand for all: every one of a short series, and random ones of a long one.
+
+    Attributes:
+        boost: the root of how many cells each stands for.
+        members, columns: (groups, n) and (outputs, n), 1 where a cell belongs and 0 elsewhere.
+        angles: 2π times the times.
+    """
+
+    index: Any
+    boost: np.ndarray | float
+    cells: Cells
+    members: np.ndarray
+    columns: np.ndarray
+    angles: np.ndarray
+
+
 class Series:
     """
     Attributes:
         values: (n,) less their group's `medians`, and over its `spreads`.
         stated: (n,) the variances that the table states, in the same units, or None.
+        usual, best: (groups,) their medians, and their lowest deciles.
         counts: (groups,) the cells of each group.
         references: (outputs,) the group whose scale the coefficients have.
+        scalable: (groups,) the other groups that can give their own scale.
         coarse: whether most values of a group are equal, so that the others are no outliers.
     """
 
@@ -60,6 +83,7 @@ class Series:
         self.outputs = rows.values.shape[1]
         self.bands = 1 if rows.bands is None else len(rows.bands.names)
         outputs, places = np.nonzero(~np.isnan(rows.values.T))
+        self._places, self._wanted = places, wanted
         groups = outputs * self.bands + (0 if rows.bands is None else rows.bands.codes[places])
         times = (rows.times[places] - self.cadence.centre) / self.cadence.span
         self.cells, self.size = Cells(times, outputs, groups), len(times)
@@ -74,19 +98,27 @@ class Series:
             if (exact := errors == 0).any():
                 errors[exact] = np.median(errors[~exact])
             self.stated = np.clip(errors, 1e-15, 1e15) ** 2
+            some = self.stated[self.sample.index], self.sample.cells.groups
+            self.usual, self.best = self.medians_of(*some), self.medians_of(*some, part=10)
         counts = self.counts.reshape(self.outputs, -1)
         full = 2 * counts * self.varies.reshape(counts.shape) >= counts.max(axis=1, keepdims=True)
         self.references = full.argmax(axis=1) + self.bands * np.arange(self.outputs)
+        self.scalable = self.varies & (self.counts >= FEWEST_IN_BAND)
+        self.scalable[self.references] = False
 
     def placeholders(self) -> np.ndarray:
-        """(rows, outputs) marks values, such as −999, that stand for gaps: far off, and equal."""
-        marks = np.zeros(self.rows.values.shape, bool)
+        """The cells of values, such as −999, that stand for gaps: far off, and equal."""
         far = np.flatnonzero(np.abs(self.values) > _FAR)
-        if len(far) >= _REPEATS and not self.coarse:
-            outputs, places = (part[far] for part in np.nonzero(~np.isnan(self.rows.values.T)))
-            _, kinds, counts = np.unique(self.rows.values[places, outputs], False, True, True)
-            marks[places, outputs] = counts[kinds] >= max(_REPEATS, len(far) / 5)
-        return marks
+        if len(far) < _REPEATS or self.coarse:
+            return far[:0]
+        values = self.rows.values[self._places[far], self.cells.outputs[far]]
+        _, kinds, counts = np.unique(values, return_inverse=True, return_counts=True)
+        return far[counts[kinds] >= max(_REPEATS, len(far) / 5)]
+
+    def without(self, cells: np.ndarray) -> "Series":
+        values = self.rows.values.copy()
+        values[self._places[cells], self.cells.outputs[cells]] = np.nan
+        return Series(self.rows._replace(values=values).tidy()[0], self._wanted)
 
     @staticmethod
     def check(rows: Rows, wanted: tuple[float, float] | None) -> Cadence:
@@ -100,14 +132,24 @@ class Series:
         return Cadence.of(rows.times, wanted)
 
     @cached_property
-    def sample(self) -> tuple[np.ndarray | slice, np.ndarray | float]:
-        """Random cells that stand for all, and the root of how many each one stands for."""
-        if self.size <= 2 * SAMPLE_CELLS:
-            return slice(None), 1.0
-        chances = np.minimum(1, SAMPLE_CELLS / self.levels / np.maximum(self.counts, 1))
-        chances = chances[self.cells.groups]
-        index = np.flatnonzero(np.random.default_rng(0).random(self.size) < chances)
-        return index, chances[index] ** -0.5
+    def sample(self) -> Sample:
+        index: Any = slice(None)
+        boost: Any = 1.0
+        if self.size > 2 * SAMPLE_CELLS:
+            chances = np.minimum(1, SAMPLE_CELLS / self.levels / np.maximum(self.counts, 1))
+            chances = chances[self.cells.groups]
+            index = np.flatnonzero(np.random.default_rng(0).random(self.size) < chances)
+            boost = chances[index] ** -0.5
+        cells = self.cells.take(index)
+        members = indicators(cells.groups, len(self.counts))
+        columns = indicators(cells.outputs, self.outputs)
+        return Sample(index, boost, cells, members, columns, 2 * np.pi * cells.times)
+
+    def sums(self, cells: np.ndarray) -> np.ndarray:
+        """(groups,) the sum of each group's cells."""
+        if len(self.counts) == 1:
+            return cells.sum(keepdims=True)
+        return np.bincount(self.cells.groups, cells, len(self.counts))
 
     @cached_property
     def visits(self) -> np.ndarray:
@@ -121,20 +163,20 @@ class Series:
         begins[1:] |= slots[1:] != slots[:-1]
         return begins.cumsum() - 1
 
-    def medians_of(self, cells: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """(groups,) the median of each group's cells, or 0."""
+    def medians_of(self, cells: np.ndarray, groups: np.ndarray, part: int = 2) -> np.ndarray:
+        """(groups,) the median of each group's cells, or the end of their lowest `part`; or 0."""
         if len(self.counts) == 1:
-            return np.partition(cells, len(cells) // 2)[[len(cells) // 2]]
+            return np.partition(cells, len(cells) // part)[[len(cells) // part]]
         counts = np.bincount(groups, minlength=len(self.counts))
-        middles = np.minimum(counts.cumsum() - (counts + 1) // 2, len(cells) - 1)
+        middles = np.minimum(counts.cumsum() - counts + counts // part, len(cells) - 1)
         return np.where(counts > 0, cells[np.lexsort((cells, groups))[middles]], 0.0)
 
     def _standardise(self, values: np.ndarray) -> None:
-        groups, some = self.cells.groups, self.sample[0]
+        groups, some = self.cells.groups, self.sample.index
         self.medians = self.medians_of(values[some], groups[some])
         values = values - self.medians[groups]
         spreads = MAD * self.medians_of(np.abs(values[some]), groups[some])
-        means = np.bincount(groups, np.abs(values), len(spreads)) / np.maximum(self.counts, 1)
+        means = self.sums(np.abs(values)) / np.maximum(self.counts, 1)
         self.varies, few = means > 0, self.counts < FEWEST_IN_BAND
         if not self.varies.any():
             raise UnfitError("The values are constant.")

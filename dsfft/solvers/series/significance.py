@@ -7,18 +7,17 @@ peaks that rise together, which follows from the spectral window.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsfft.numerics.detection import false_alarm, threshold
-from dsfft.solvers.series.periodogram import OVERSAMPLING, Grid, power_of
+from dsfft.numerics.detection import FALSE_ALARM, false_alarm, threshold
+from dsfft.solvers.series.periodogram import OVERSAMPLING, Grid, window_peaks
 from dsfft.solvers.series.series import Series
 
 # Noise counts as correlated once independent noise would show so much only this rarely.
 _CORRELATED = 0.003
-# Below this, a false alarm is ruled out whatever the clumps, and they are not measured.
-_RULED_OUT = 1e-6
 # The aliases that make up a clump.
 _WINDOW_PEAKS = 200
 # A line's neighbourhood: this many independent frequencies on either side.
@@ -36,19 +35,24 @@ class Noise(NamedTuple):
 
 
 def noise_of(series: Series, gains: np.ndarray, residual: np.ndarray, unknowns: int) -> Noise:
-    """A visit's cells may share their error, as bands share a cloud. They then count once."""
-    spare = max(1, series.size - series.levels - unknowns)
-    independent = Noise(float(residual @ residual) / spare, spare)
-    visits = series.visits
-    if (count := int(visits[-1]) + 1) == series.size:
+    """White's sandwich estimate, which holds even if the weights are somewhat wrong.
+
+    A visit's cells may share their error, as bands share a cloud. They then count once.
+    """
+    weights, pulls = gains * gains, gains * residual
+    independent = _sandwich(weights, pulls, series.levels + unknowns)
+    if (visits := series.visits)[-1] + 1 == series.size:
         return independent
-    weights, sums = np.bincount(visits, gains**2), np.bincount(visits, gains * residual)
-    left = max(1, count - series.outputs - unknowns)
-    variance = float(sums @ sums / weights.sum()) * count / left
-    evidence = float(weights.sum() ** 2 / (weights @ weights)) * left / count
-    if variance > independent.variance * _excess(evidence):
-        return Noise(variance, left)
-    return independent
+    weights, pulls = np.bincount(visits, weights), np.bincount(visits, pulls)
+    shared = _sandwich(weights, pulls, series.outputs + unknowns)
+    plain = shared.variance > independent.variance * _excess(round(shared.evidence))
+    return shared if plain else independent
+
+
+def _sandwich(weights: np.ndarray, pulls: np.ndarray, unknowns: int) -> Noise:
+    spare, total = max(1, len(weights) - unknowns) / len(weights), float(weights.sum())
+    evidence = total**2 / float(weights @ weights) * spare
+    return Noise(float(pulls @ pulls) / total / spare, max(1.0, evidence))
 
 
 def local_noise(noise: Noise, grid: Grid, power: np.ndarray, frequencies: np.ndarray) -> Noise:
@@ -57,7 +61,7 @@ def local_noise(noise: Noise, grid: Grid, power: np.ndarray, frequencies: np.nda
     places = np.rint((frequencies - grid.low) * OVERSAMPLING).astype(int)
     means = np.array([power[max(0, min(at, last) - reach) : at + reach].mean() for at in places])
     red = (places <= last) & (
-        means > noise.variance * _excess(min(noise.evidence, 2 * _NEIGHBOURS))
+        means > noise.variance * _excess(min(round(noise.evidence), 2 * _NEIGHBOURS))
     )
     evidence = np.where(red, np.minimum(noise.evidence, 4 * _NEIGHBOURS), noise.evidence)
     return Noise(np.where(red, means, noise.variance), evidence)
@@ -65,7 +69,7 @@ def local_noise(noise: Noise, grid: Grid, power: np.ndarray, frequencies: np.nda
 
 def width_of(series: Series, gains: np.ndarray) -> float:
     """Baluev's W."""
-    some, boost = series.sample
+    some, boost, *_ = series.sample
     weights, times = (gains[some] * boost) ** 2, series.cells.times[some]
     spread = (times - times @ weights / weights.sum()) ** 2 @ weights / weights.sum()
     return (series.cadence.high - series.cadence.low) * math.sqrt(4 * math.pi * spread)
@@ -78,13 +82,19 @@ def search_trials(width: float, chance: float, outputs: int, evidence: float) ->
 
 
 def false_alarms(
-    series: Series, gains: np.ndarray, ratios: np.ndarray, noise: Noise, searched: np.ndarray
+    series: Series,
+    gains: np.ndarray,
+    width: float,
+    ratios: np.ndarray,
+    noise: Noise,
+    searched: np.ndarray,
 ) -> np.ndarray:
     """For lines of these powers over the noise's. One that was not `searched` for is one trial."""
     heights, freedom = ratios * series.outputs, 2 * series.outputs
-    trials = 1 + searched * width_of(series, gains) * np.sqrt(heights)
+    trials = 1 + searched * width * np.sqrt(heights)
     chances = false_alarm(ratios, trials, freedom, noise.evidence)
-    if (doubtful := searched & (chances > _RULED_OUT)).any():
+    # The clumps cost three transforms, and matter only where the line is in doubt.
+    if (doubtful := searched & (chances > FALSE_ALARM)).any():
         trials[doubtful] = 1 + (trials[doubtful] - 1) / _clumps(series, gains, heights[doubtful])
         chances = false_alarm(ratios, trials, freedom, noise.evidence)
     return chances
@@ -98,13 +108,10 @@ def _clumps(series: Series, gains: np.ndarray, heights: np.ndarray) -> np.ndarra
     from scipy.special import erfc
 
     low, high = series.cadence.low, series.cadence.high
-    width, weights = high - low, gains**2 / (gains @ gains)
-    others = np.zeros(len(heights))
+    width, others = high - low, np.zeros(len(heights))
     # The aliases of f are at f ± d and at d − f, for each peak d of the window.
     for first, mirrored in ((0.0, False), (2 * low, True), (low + high, True)):
-        grid = Grid(series.cells.times, first, first + width)
-        sums = [grid.sums(weights)]
-        peaks = grid.peaks(sums, power_of(sums), _WINDOW_PEAKS)
+        peaks = window_peaks(series, gains**2, first, first + width, _WINDOW_PEAKS)
         shifts, coherence = peaks.frequencies, np.minimum(np.sqrt(peaks.power), 1)
         inside = 1 - abs(shifts - low - high) / width if mirrored else 2 * (1 - shifts / width)
         passes = erfc(np.sqrt(heights[:, None] * (1 - coherence) / (1 + coherence)))
@@ -113,7 +120,8 @@ def _clumps(series: Series, gains: np.ndarray, heights: np.ndarray) -> np.ndarra
     return others / -np.expm1(-others)
 
 
-def _excess(evidence: float) -> float:
+@lru_cache(maxsize=1024)
+def _excess(evidence: int) -> float:
     """The ratio to its mean that a χ² of so many degrees passes with the chance `_CORRELATED`."""
     from scipy.special import chdtri
 

@@ -19,7 +19,9 @@ CLIP = 3.0
 _CAP = 2.5**2
 # The mean of the capped square of a standard normal number.
 _CAPPED_MEAN = 0.9776
-_STEPS = 6
+_STEPS = 4
+# The least floor, as a share of the variance of a band's best rows. No few may then decide a fit.
+_LEAST_FLOOR = 0.05
 # A band's floor leans on that of all bands, as if they were this many cells of its own.
 _BORROWED = 4
 
@@ -36,12 +38,12 @@ class Weighting(NamedTuple):
     roots: np.ndarray
     values: np.ndarray
     noise: float
-    outliers: int
+    outliers: np.ndarray
 
 
 def weigh(series: Series, fitted: np.ndarray | float, unknowns: int, least: float) -> Weighting:
     """From a fit with so many unknowns. No standard deviation is under `least`."""
-    residual, some = series.values - fitted, series.sample[0]
+    residual, some = series.values - fitted, series.sample.index
     groups, size = series.cells.groups[some], len(series.counts)
     squares = residual[some] ** 2 * (series.size / max(1, series.size - unknowns))
     counts = np.bincount(groups, minlength=size)
@@ -52,7 +54,7 @@ def weigh(series: Series, fitted: np.ndarray | float, unknowns: int, least: floa
     cap, floors, factor = np.inf if series.coarse else _CAP, np.maximum(typical, tiny), 0.0
     stated = np.zeros(len(squares)) if series.stated is None else series.stated[some]
     if series.stated is not None:
-        usual = series.medians_of(stated, groups)
+        usual = series.usual
         factor = min(1.0, float(floors[groups].sum() / usual[groups].sum()))
         floors = np.maximum(floors - factor * usual, 0.1 * floors)
     for _ in range(_STEPS):
@@ -66,10 +68,12 @@ def weigh(series: Series, fitted: np.ndarray | float, unknowns: int, least: floa
         spare = np.maximum(counts - 2, 0) * series.varies
         common = float(np.exp(np.log(floors) @ (spare + 1e-9) / (spare + 1e-9).sum()))
         floors = common * (floors / common) ** (spare / (spare + _BORROWED))
+    if series.stated is not None:
+        floors = np.maximum(floors, _LEAST_FLOOR * factor * series.best)
     variances = floors[series.cells.groups]
     deviations = np.sqrt(variances if series.stated is None else variances + factor * series.stated)
     limits = np.inf if series.coarse else CLIP * deviations
     values = fitted + np.clip(residual, -limits, limits)
-    outliers = int(np.count_nonzero(np.abs(residual) > 2 * limits))
+    outliers = np.flatnonzero(np.abs(residual) > 2 * limits)
     noise = float(np.mean(deviations[some] ** -2) ** -0.5)
     return Weighting(1 / deviations, values, noise, outliers)
