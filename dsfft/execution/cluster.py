@@ -107,8 +107,10 @@ class Cluster:
         """Replace workers that have died. `progress` grows with each finished task."""
 
     def can_restart(self, worker: str) -> bool:
-        described = self.client.scheduler_info(n_workers=-1)
-        return bool(described["workers"].get(worker, {}).get("nanny"))
+        return bool(self._describe(worker).get("nanny"))
+
+    def _describe(self, worker: str) -> dict[str, Any]:
+        return self.client.scheduler_info(n_workers=-1)["workers"].get(worker, {})
 
     def restart(self, worker: str) -> None:
         """Have a hung worker replaced, without waiting for that."""

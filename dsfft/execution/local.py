@@ -91,9 +91,9 @@ class LocalWorkers(Cluster):
         return True
 
     def restart(self, worker: str) -> None:
-        state = self.client.cluster.scheduler.workers.get(worker)
+        pid = self._describe(worker).get("name")
         for process in self._processes:
-            if state is not None and process.pid == state.pid:
+            if process.pid == pid:
                 _kill(process)
 
     def close(self) -> None:

@@ -30,6 +30,7 @@ def main() -> None:
     async def serve() -> None:
         worker = await Worker(
             address,
+            name=os.getpid(),
             nthreads=1,
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
