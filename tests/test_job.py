@@ -16,6 +16,8 @@ from dsfft.sampling.planted import Planted, random_modes
 from tests.support.jobs import Model, alive, family, job, process, snapshot, stored_samples, until
 from tests.support.kills import kill_again_and_again
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("workers", "kills"), [(0, 4), (2, 3)])
 def test_kill_9_loses_only_the_tasks_in_flight(tmp_path, workers, kills):
@@ -72,8 +74,8 @@ def test_the_command_refuses_a_store_in_use_and_then_returns_its_result(tmp_path
         assert "is in use" in model.run(*options, status=1)
         assert snapshot(tmp_path / "out.zarr") == before
     first, samples = model.run(*options), model.count()
-    assert "exact" in first and model.run("--out", "out.zarr") == first
-    assert model.count() == samples
+    assert "exact" in first and model.run(*options) == first
+    assert model.count() == samples + 3  # by which the function is recognised
 
 
 SCRIPT = """
@@ -172,10 +174,10 @@ def test_a_larger_goal_pays_only_for_what_is_new(tmp_path, kind, limit):
 
     _, before, _ = run(**{limit: small})
     spectrum, after, paid = run()
-    # A stored array is recognised by a few of its chunks, in every run.
+    # A stored array is recognised by a few chunks and a function by 3 points, in every run.
     _, _, recognition = run()
     assert before > 0 and paid - recognition <= after - before
-    assert recognition == 0 or kind == "zarr"
+    assert recognition == (0 if kind == "numpy" else 3) or kind == "zarr"
     assert spectrum.report.status == "exact"
     with xarray.open_zarr(tmp_path) as result:
         assert result.frequencies.values.tolist() == MODES[0].tolist()

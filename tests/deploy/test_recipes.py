@@ -121,6 +121,7 @@ def assert_rotors(job, store):
     np.testing.assert_allclose(spectrum.coefficients, -0.5, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_compose_commands_on_separate_hosts_outlive_a_worker_cut_off(network, start, tmp_path):
     def command(service):
         return SERVICES[service]["command"].replace("//scheduler:", "//10.77.0.1:")
@@ -144,6 +145,7 @@ def test_the_compose_commands_on_separate_hosts_outlive_a_worker_cut_off(network
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs the openssl command")
+@pytest.mark.slow
 def test_tls_admits_only_holders_of_the_key(start, tmp_path):
     for name in ("ours", "theirs"):
         assert start(f"{DEPLOY / 'make-certificates'} {name}").wait(60) == 0
@@ -183,6 +185,7 @@ def test_nothing_is_published_beyond_loopback_or_the_cluster():
     assert "hostPort" not in text and "hostNetwork" not in text
 
 
+@pytest.mark.slow
 def test_the_daskjobs_arguments_suit_the_command(start, tmp_path):
     job = yaml.safe_load((DEPLOY / "kubernetes/daskjob.yaml").read_text())["spec"]["job"]
     command = shlex.join(job["spec"]["containers"][0]["args"])

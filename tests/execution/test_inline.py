@@ -9,6 +9,7 @@ import dsfft
 from tests.support.jobs import Model, process
 
 
+@pytest.mark.slow
 def test_a_plain_job_loads_neither_distributed_nor_zarr_even_with_a_folder(tmp_path):
     code = (
         "import sys, dsfft, numpy\n"
