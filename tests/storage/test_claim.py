@@ -39,6 +39,7 @@ def test_one_holder_at_a_time(tmp_path, memory, monkeypatch, kind):
     assert objects.top() == []
 
 
+@pytest.mark.slow
 def test_a_dead_jobs_lock_does_not_block_even_if_its_child_lives(tmp_path):
     code = (
         "import os, sys, time\n"

@@ -65,6 +65,7 @@ def test_a_result_opens_whole(name, stores):
     assert dsfft.load(stores / "interrupted").report.status == "incomplete"
 
 
+@pytest.mark.slow
 def test_a_stored_request_means_what_it_meant(name, stores):
     store, signal, kinds = stores / "finished", JOBS[name].signal(), set()
     for folder, plan, pieces in rounds(store):

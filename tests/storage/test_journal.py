@@ -52,6 +52,7 @@ def distinct(model):
 
 @pytest.mark.parametrize("method", ["auto", "phaseshift"])
 @pytest.mark.parametrize("place", ["folder", "memory"])
+@pytest.mark.slow
 def test_a_job_stopped_again_and_again_samples_what_an_unbroken_one_does(
     model, store, method, place
 ):
@@ -144,6 +145,7 @@ def test_a_saved_result_is_not_a_job(model, store):
     assert model.found(dsfft.transform(model.signal(), store=store, overwrite=True))
 
 
+@pytest.mark.slow
 def test_nor_is_a_catalogue(model, store):
     import pandas as pd
 
@@ -257,6 +259,7 @@ def test_an_array_that_has_changed_is_refused(store):
         dsfft.transform(2 * data, 2, store=store)
 
 
+@pytest.mark.slow
 def test_a_job_resumes_on_s3(model, s3):  # noqa: F811
     url, options = f"{s3.url}/out.zarr", {"k": model.k, "storage_options": s3.options}
     stop_at(model, 50, url, **options)

@@ -28,6 +28,7 @@ def gcs(monkeypatch):
         yield "gs://bucket"
 
 
+@pytest.mark.slow
 def test_a_job_on_gcs_builds_on_its_samples(tmp_path, gcs):
     model = Model(tmp_path)
     options = ("--workers", 0, "--out", f"{gcs}/out.zarr", "--storage-option", "token=anon")
@@ -36,6 +37,7 @@ def test_a_job_on_gcs_builds_on_its_samples(tmp_path, gcs):
     assert "exact" in said and f" {model.count()} samples" in said
 
 
+@pytest.mark.slow
 def test_a_job_killed_on_s3_resumes_and_shows_no_credential(tmp_path, s3):  # noqa: F811
     model, url = Model(tmp_path, k=30), f"{s3.url}/out.zarr"
     options = ("--workers", 0, "--out", url.replace("//", f"//{KEY}:{SECRET}@"))

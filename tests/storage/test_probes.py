@@ -250,6 +250,7 @@ def wave(w, size):
     return np.cos(2 * np.pi * w * np.arange(size) / size)
 
 
+@pytest.mark.slow
 def test_two_files_behind_one_name_are_told_apart(tmp_path, server):
     for w in (3, 9):
         (tmp_path / str(w)).mkdir()

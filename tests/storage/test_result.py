@@ -204,6 +204,7 @@ def test_a_kill_at_any_write_leaves_the_old_result_or_the_new(tmp_path, monkeypa
         assert_equal(load_spectrum(store), spectrum(8))
 
 
+@pytest.mark.slow
 def test_a_reader_never_sees_half_a_result(tmp_path):
     save_spectrum(spectrum(1), tmp_path)
     folder = Folder(tmp_path)
@@ -244,6 +245,7 @@ def test_damage_is_reported(tmp_path, damage):
         load_spectrum(tmp_path)
 
 
+@pytest.mark.slow
 def test_s3_holds_a_result_and_errors_hold_no_credential(s3):  # noqa: F811
     url = f"{s3.url}/out.zarr"
     save_spectrum(spectrum(4), url, storage_options=s3.options)
