@@ -24,7 +24,10 @@ def call_each(f: Callable[..., Any], points: np.ndarray, given: Given, outputs: 
     for row, point in enumerate(points):
         result: np.ndarray | FailedRun
         try:
-            result = as_values(f(point), 1, outputs)
+            value = f(point)
+            result = (
+                FailedRun("f returned None.") if value is None else as_values(value, 1, outputs)
+            )
         except Unusable as what:
             advice = f"With vectorized=False it must return {expected(outputs)}. {what.advice}"
             raise fault_at(given()[row], f"f returned {what}.", advice) from None

@@ -69,7 +69,8 @@ def as_values(result: Any, count: int, outputs: Outputs = None) -> np.ndarray:
     if count == 1 and values.size == 1 and not np.isfinite(values).all():
         return np.full((1, width), values.item())  # a bare NaN is a failed run of any width
     found, odd = divmod(values.size, count)
-    if odd or found in (0, width) or not (outputs or found > 1):
+    flat = count > 1 and values.ndim == 1  # as from a function of one point that took a row for it
+    if odd or flat or found in (0, width):
         raise Unusable(f"shape {values.shape}")
     if outputs:
         raise Unusable(f"shape {values.shape}", f"Is outputs={found} meant?")

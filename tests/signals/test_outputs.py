@@ -59,6 +59,16 @@ def test_a_wrong_number_of_outputs_is_no_failed_run(outputs, words, vectorized, 
         measure(Function(abs, 3, 4, vectorized=vectorized, outputs=outputs, missing=missing))
 
 
+def test_a_function_of_one_point_is_not_taken_for_several_outputs():
+    with pytest.raises(SignalError, match=r"shape \(4,\).*vectorized=False"):
+        measure(Function(lambda t: t[0] * t[1], 4, 4), np.ones((2, 4)))
+
+
+def test_none_for_one_point_is_a_failed_run():
+    signal = GridFunction(lambda i: i[0] or None, 4, vectorized=False, missing="skip")
+    np.testing.assert_array_equal(measure(signal, np.array([[3], [0], [1]])), [3, np.nan, 1])
+
+
 def failing(bad, how, sizes):
     """Two float32 outputs of a 1-D grid, which fail at the indices in `bad`."""
 
