@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dsfft.bases.turns import WIDE_BAND, cis, dot, fractions, from_float
+from dsfft.bases.synthesis import WIDE_BAND
+from dsfft.bases.turns import cis, dot, fractions, from_float
 from dsfft.core.compiled import fused_kernel, kernel
 
 # Entries of the frequencies that are worked on at once: 512 kB, which stays in cache.

@@ -13,21 +13,29 @@ _EXPONENTIAL_STEPS = 40
 _NUMPY_STEPS = 2**27
 # Waves that are held at once: 4 MB.
 _BLOCK_ENTRIES = 2**18
-_TURN = 2.0**64
 _NO_PARTS = np.zeros((0, 0))
+#: A phase counts in units of 1/TURN turns, so that integer overflow takes its modulus.
+TURN = 2.0**64
+#: Beyond this band, 64 bits of a fraction no longer give a phase to float64 precision.
+WIDE_BAND = 2**10
+
+
+def fractions(numerators: np.ndarray, denominators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ratios of int64, with denominators up to 2^52: as uint64 phases, and the turns left over."""
+    high = (numerators % denominators / denominators * TURN).astype(np.uint64)
+    # numerator·2^64 wraps to zero, which leaves the exact remainder of this guess.
+    error = (high.view(np.int64) * denominators) / denominators
+    whole = np.rint(error)
+    high -= whole.astype(np.int64).view(np.uint64)
+    return high, (whole - error) / TURN
 
 
 def waves(problem: Problem, frequencies: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The (n, modes) values of (modes, dim) modes of coefficient 1 at (n, dim) points."""
     whole, parts = _split(problem, frequencies)
     indices, lengths = _ratios(problem, points)
-    # As in `turns.fractions`: units of 2^-64 turns, whose overflow takes the modulus, and a rest.
-    high = (indices % lengths / lengths * _TURN).astype(np.uint64)
-    low = -(high * lengths.astype(np.uint64)).view(np.int64) / lengths
-    high += np.rint(low).astype(np.int64).view(np.uint64)
-    turns = (
-        (high @ whole.view(np.uint64).T).view(np.int64) + (low - np.rint(low)) @ whole.T
-    ) / _TURN
+    high, low = fractions(indices, lengths)
+    turns = (high.view(np.int64) @ whole.T) / TURN + low @ whole.T
     if len(parts):
         turns += points @ parts.T
         turns -= np.rint(turns)
@@ -47,14 +55,16 @@ def synthesize(
     """
     steps = len(points) * len(frequencies) * (problem.dim + _EXPONENTIAL_STEPS)
     if coefficients.ndim == 1 and (compiled or steps > _NUMPY_STEPS):
-        from dsfft.bases.superposition import WIDE_BAND, superpose
+        from dsfft.bases import superposition
 
         whole, parts = _split(problem, frequencies)
         indices, lengths = _ratios(problem, points)
         positions = np.ascontiguousarray(points, dtype=np.float64) if len(parts) else _NO_PARTS
         wide = not problem.continuous and max(problem.shape) > WIDE_BAND
         coefficients = np.ascontiguousarray(coefficients, dtype=np.complex128)
-        return superpose(whole, parts, coefficients, indices, positions, lengths, wide)
+        return superposition.superpose(
+            whole, parts, coefficients, indices, positions, lengths, wide
+        )
     values = np.empty((len(points), *coefficients.shape[1:]), dtype=np.complex128)
     block = max(1, _BLOCK_ENTRIES // max(frequencies.shape))
     for first in range(0, len(points), block):

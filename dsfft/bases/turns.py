@@ -6,11 +6,8 @@ A vector of fractions is held as `high` (units of 2^-64) and `low`, the float th
 
 import numpy as np
 
+from dsfft.bases.synthesis import TURN
 from dsfft.core.compiled import fused_kernel, kernel
-
-TURN = 2.0**64
-# Beyond this band, 64 bits of a fraction no longer give a phase to float64 precision.
-WIDE_BAND = 2**10
 
 _STEPS = np.outer([1, 1j, -1, -1j], np.exp(2j * np.pi * np.arange(64) / 256)).ravel()
 

@@ -63,6 +63,11 @@ class Problem:
         return prod(self.shape)
 
     @cached_property
+    def band(self) -> int:
+        """The largest entry of `shape`."""
+        return max(self.shape)
+
+    @cached_property
     def lengths(self) -> np.ndarray:
         """`shape` as a (dim,) int64 array."""
         return np.array(self.shape, dtype=np.int64)

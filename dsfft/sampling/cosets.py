@@ -1,4 +1,4 @@
-"""The grid indices of shifted lines."""
+"""The grid indices of a lattice's copies."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def coset_indices(
 ) -> np.ndarray:
     """The (last − first, dim) indices of these points of a grid's `Lattice`.
 
-    `counts` is the number of steps along each generator. A `centred` line has its origin in the
+    `counts` is the number of steps along each generator. A `centred` one has its origin in the
     middle.
     """
     rank, dim = generators.shape
@@ -36,11 +36,11 @@ def coset_indices(
                 moved = point[i] + generators[rank - 1, i]
                 point[i] = moved - shape[i] if moved >= shape[i] else moved
         else:
-            line, rest = divmod(first + n, length)
+            copy, rest = divmod(first + n, length)
             for i in range(dim):
                 point[i] = origin[i]
-            if line:
-                for entry in range(starts[line - 1], starts[line]):
+            if copy:
+                for entry in range(starts[copy - 1], starts[copy]):
                     point[axes[entry]] += steps[entry]
             for j in range(rank - 1, -1, -1):
                 rest, digits[j] = divmod(rest, counts[j])

@@ -1,4 +1,4 @@
-"""Random lines of a wanted number of bins: prime lattices, and subgroups or windows of a grid."""
+"""Random lattices: prime rank-1 ones for a function, and subgroups or windows of a grid."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsfft.core.problem import Problem
-from dsfft.sampling.lattice import UNIT, WINDOW_POINTS, Lattice
+from dsfft.core.problem import UNIT, Problem
+from dsfft.sampling.lattice import WINDOW_POINTS, Lattice
 from dsfft.sampling.primes import next_prime
 from dsfft.sampling.shifts import Shifts
 from dsfft.sampling.subgroups import Group, group_of
@@ -18,21 +18,23 @@ WINDOW_SPREAD = 3
 
 
 class Aim(NamedTuple):
-    """What lines on a grid must part. A small subgroup parts nothing modulo more than its order.
+    """What a grid's lattice must part. A small subgroup parts nothing modulo more than its order.
 
     Attributes:
-        thorough: any two frequencies.
+        universal: any two frequencies.
         contested: a (dim,) mask of the only axes on which the modes differ. The subgroup is shaped
             after those, as a long cycle gives few bins to short axes.
-        modulus: frequencies modulo this, with all the bins. It overrides the other two.
+        modulus: frequencies modulo this, with all the bins. It overrides the others.
+        whole: all frequencies that differ on the contested axes, whatever bins that takes.
     """
 
-    thorough: bool = False
+    universal: bool = False
     contested: np.ndarray | None = None
     modulus: int | None = None
+    whole: bool = False
 
 
-def draw_lines(
+def draw_lattice(
     problem: Problem,
     bins: int,
     earlier: Sequence[Lattice],
@@ -40,10 +42,10 @@ def draw_lines(
     shifts: Shifts | None = None,
     aim: Aim | None = None,
 ) -> Lattice:
-    """Lines with about `bins` bins, which part the modes in another way than `earlier` ones."""
+    """A lattice of about `bins` bins, which parts the modes in another way than `earlier` ones."""
     code = shifts or ()
     if problem.continuous:
-        prime = _unused_prime(bins, {lines.orders[0] for lines in earlier})
+        prime = _unused_prime(bins, {lattice.orders[0] for lattice in earlier})
         # A zero would hide an axis, and with few axes that is most of the frequency.
         generator = rng.integers(1 if problem.dim == 1 or prime > 64 else 0, prime, problem.dim)
         if not generator.any():
@@ -51,7 +53,7 @@ def draw_lines(
         origin = rng.integers(UNIT, size=problem.dim)
         return Lattice((prime,), generator[None], origin, None, False, *code)
 
-    thorough, contested, modulus = aim or Aim()
+    universal, contested, modulus, whole = aim or Aim()
     if modulus is not None:
         parts = np.gcd(problem.lengths, modulus)
         group = group_of(tuple(parts.tolist()))
@@ -65,8 +67,10 @@ def draw_lines(
     group = group_of(problem.shape)
     if contested is not None:
         group = group_of(tuple(np.where(contested, problem.lengths, 1).tolist()))
-    used = math.lcm(*(math.prod(lines.orders) for lines in earlier if not lines.windowed))
-    order = _best_order(group, bins, used, thorough)
+    used = math.lcm(*(math.prod(lattice.orders) for lattice in earlier if not lattice.windowed))
+    order = _best_order(group, bins, used, universal)
+    if whole:
+        order = math.prod(problem.lengths[contested].tolist())
     origin = (rng.random(problem.dim) * problem.lengths).astype(np.int64)
     if order is None:
         width = _fast_length(WINDOW_SPREAD * bins)
@@ -79,28 +83,28 @@ def draw_lines(
     return Lattice(orders, generators, origin, problem.lengths, False, *code)
 
 
-def useful_bins(lines: Lattice) -> int:
-    """The number of plain bins that would do the work of these lines."""
-    return math.prod(lines.orders) // (WINDOW_SPREAD if lines.windowed else 1)
+def useful_bins(lattice: Lattice) -> int:
+    """The number of plain bins that would do the work of this lattice."""
+    return math.prod(lattice.orders) // (WINDOW_SPREAD if lattice.windowed else 1)
 
 
-def is_thorough(problem: Problem, lines: Lattice) -> bool:
-    """Whether lines like these are likely to part any two frequencies."""
-    if problem.continuous or lines.windowed:
+def is_universal(problem: Problem, lattice: Lattice) -> bool:
+    """Whether lattices like this are likely to part any two frequencies."""
+    if problem.continuous or lattice.windowed:
         return True
-    return lines.orders[0] % group_of(problem.shape).exponent == 0
+    return lattice.orders[0] % group_of(problem.shape).exponent == 0
 
 
 @lru_cache(maxsize=4096)
-def _best_order(group: Group, bins: int, used: int, thorough: bool) -> int | None:
+def _best_order(group: Group, bins: int, used: int, universal: bool) -> int | None:
     """The order of the subgroup to take, or None if a window takes fewer points."""
     window = WINDOW_POINTS * _fast_length(WINDOW_SPREAD * bins)
     # A longer window would run into its own points.
     has_window = window < group.exponent
-    if thorough and has_window:
+    if universal and has_window:
         return None
     orders = group.orders(window)
-    if thorough:
+    if universal:
         orders = group.orders(bins, group.exponent)
     # Subgroups of a cyclic part are nested, so there only new factors part the modes anew.
     stale = math.gcd(used, group.cyclic_part)

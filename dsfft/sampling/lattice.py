@@ -4,17 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from math import pi, prod
+from typing import Any
 
 import numpy as np
 
 from dsfft.core.problem import UNIT
 from dsfft.sampling.base import PointRequest
 
-# A windowed line has this many points per bin. Its Kaiser taper then reaches two bins to either
+# A windowed lattice has this many points per bin. Its Kaiser taper then reaches two bins to either
 # side of a mode, and leaks 3e-15 beyond them.
 WINDOW_POINTS = 6
 WINDOW_BETA = 2 * pi * WINDOW_POINTS
-# Coordinates of the unshifted line that are kept while its shifted copies are built (64 MB).
+WINDOW_TAPS = 4
+# Coordinates of the unshifted lattice that are kept while its shifted copies are built (64 MB).
 _KEPT_COORDINATES = 2**23
 
 _NO_SHIFTS = np.zeros(1, dtype=np.int64)
@@ -23,12 +25,12 @@ _NOTHING = np.zeros(0, dtype=np.int64)
 
 @dataclass(frozen=True, eq=False)
 class Lattice(PointRequest):
-    """One unshifted line, then one copy of it per shift.
+    """One unshifted lattice, then one copy of it per shift.
 
-    For a function (`shape` is None) the line is t = (h·z mod p)/p + origin/UNIT mod 1, where
-    `orders` is (p,) and `generators` is [z]. Frequency w falls in bin w·z mod p.
+    For a function (`shape` is None) it is the rank-1 lattice t = (h·z mod p)/p + origin/UNIT,
+    mod 1, where `orders` is (p,) and `generators` is [z]. Frequency w falls in bin w·z mod p.
 
-    On a grid the line is the coset Σ hⱼ·generators[j] + origin mod `shape` of a subgroup, with hⱼ
+    On a grid it is the coset Σ hⱼ·generators[j] + origin mod `shape` of a subgroup, with hⱼ
     below orders[j]. If `windowed`, the one generator is any stride instead, and a taper over
     WINDOW_POINTS points per bin stands in for the missing period.
 
@@ -39,7 +41,8 @@ class Lattice(PointRequest):
         shape: (dim,) int64 axis lengths of a grid, or None.
         starts, axes, steps: the shifts as compressed rows. Shift j moves the distinct axes
             `axes[starts[j]:starts[j + 1]]` by the matching `steps`, in the origin's units.
-        gains: (shifts,) int64, for decoding; see `sampling.shifts`.
+        gains: (shifts,) int64, for decoding; see `sampling.shifts`. Without them the lattice
+            shows modes but names none.
     """
 
     orders: tuple[int, ...]
@@ -61,17 +64,22 @@ class Lattice(PointRequest):
 
     @property
     def count(self) -> int:
-        """The number of lines: the shifts, and one."""
+        """The number of copies: the shifts, and one."""
         return len(self.starts)
 
     @property
     def length(self) -> int:
-        """The points on one line."""
+        """The points of one copy."""
         return prod(self.orders) * (WINDOW_POINTS if self.windowed else 1)
 
     @property
     def size(self) -> int:
         return self.count * self.length
+
+    @property
+    def taps(self) -> int:
+        """The bins that a mode reaches."""
+        return WINDOW_TAPS if self.windowed else 1
 
     @property
     def averaging(self) -> float:
@@ -82,38 +90,33 @@ class Lattice(PointRequest):
         return (self._fractions if self.shape is None else self._indices)(start, stop, batch)
 
     def bins(self, values: np.ndarray) -> np.ndarray:
-        """Sort (size,) values into (bins, count) complex128. A lone mode gives its coefficient."""
+        """Sort (size,) values into (bins, count) complex128. A singleton gives its coefficient."""
         if values.dtype.char not in "dD":
             values = values.astype(np.result_type(values, np.float64))
         if self.windowed:
             folds = values.reshape(self.count, WINDOW_POINTS, -1)
-            lines = np.einsum("fb,lfb->lb", _taper(self.orders[0])[0], folds)
+            copies = np.einsum("fb,lfb->lb", _taper(self.orders[0])[0], folds)
         else:
-            lines = values.reshape(self.count, *self.orders)
-        for axis in range(1, lines.ndim):
-            lines = np.fft.fft(lines, axis=axis, norm="forward")
-        return np.ascontiguousarray(lines.reshape(self.count, -1).T)
+            copies = values.reshape(self.count, *self.orders)
+        for axis in range(1, copies.ndim):
+            copies = np.fft.fft(copies, axis=axis, norm="forward")
+        return np.ascontiguousarray(copies.reshape(self.count, -1).T)
 
-    def synthesize(self, frequencies: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The (size,) values of known modes on these lines, by inverse FFT. Not for windows."""
-        from dsfft.sampling.hashing import Hashing
-
-        if self.windowed:
-            raise NotImplementedError("the bins of a window do not determine its samples")
-        bins = np.zeros((self.length, self.count), dtype=np.complex128)
-        Hashing(self).subtract(bins, frequencies, -coefficients)
-        lines = bins.T.reshape(self.count, *self.orders)
-        return np.fft.ifftn(lines, axes=range(1, lines.ndim), norm="forward").ravel()
+    def values(self, bins: np.ndarray) -> np.ndarray:
+        """The adjoint of `bins` times their number. Unless `windowed`, that is its inverse."""
+        copies = bins.T.reshape(self.count, *self.orders)
+        values = np.fft.ifftn(copies, axes=range(1, copies.ndim), norm="forward")
+        return (values[:, None] * _taper(self.orders[0])[0] if self.windowed else values).ravel()
 
     def _indices(self, start: int, stop: int, batch: int) -> Iterator[np.ndarray]:
         from dsfft.sampling.cosets import coset_indices
 
         assert self.shape is not None
         counts = np.array((self.length,) if self.windowed else self.orders)
-        line = counts, self.windowed, self.generators, self.origin, self.shape
+        coset = counts, self.windowed, self.generators, self.origin, self.shape
         for first in range(start, stop, batch):
             last = min(first + batch, stop)
-            yield coset_indices(first, last, *line, self.starts, self.axes, self.steps)
+            yield coset_indices(first, last, *coset, self.starts, self.axes, self.steps)
 
     def _fractions(self, start: int, stop: int, batch: int) -> Iterator[np.ndarray]:
         length = self.length
@@ -123,9 +126,9 @@ class Lattice(PointRequest):
             last = min(first + batch, stop)
             positions = np.arange(first, last) % length
             points = self._unshifted(positions) if whole is None else whole.take(positions, axis=0)
-            for line in range(max(1, first // length), (last - 1) // length + 1):
-                low = line * length - first
-                self._shift(points[max(0, low) : low + length], line - 1)
+            for copy in range(max(1, first // length), (last - 1) // length + 1):
+                low = copy * length - first
+                self._shift(points[max(0, low) : low + length], copy - 1)
             yield points
 
     def _unshifted(self, positions: np.ndarray) -> np.ndarray:
@@ -140,6 +143,13 @@ class Lattice(PointRequest):
         row = slice(self.starts[shift], self.starts[shift + 1])
         moved = points[:, self.axes[row]] + self.steps[row] / UNIT
         points[:, self.axes[row]] = moved - np.floor(moved)
+
+
+def window_gain(distance: Any) -> Any:
+    """The share of a mode that a window passes to a bin at a distance of up to two bins."""
+    square = distance * distance / 4
+    root = np.sqrt(np.maximum(1 - square, 1e-6))
+    return np.exp(-WINDOW_BETA * square / (1 + root)) / root * -np.expm1(-2 * WINDOW_BETA * root)
 
 
 @lru_cache(maxsize=8)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from dsfft.core.errors import ArgumentError
+from dsfft.sampling.hashing import Hashing
 from dsfft.sampling.lattice import Lattice
 from dsfft.signals.base import PointSet
 from dsfft.signals.function import Function
@@ -67,7 +68,7 @@ class Planted:
 
 
 class PlantedLattices(Function):
-    """The same sum as a signal that evaluates whole lines by FFT, so that a solver can be timed.
+    """The same sum as a signal that evaluates whole lattices by FFT, so that a solver can be timed.
 
     The (k, dim) frequencies keep their type: int8 holds 100,000 modes of 1000 axes in 100 MB.
     """
@@ -93,6 +94,8 @@ class PlantedLattices(Function):
         # A request may be measured in pieces, and one FFT serves them all.
         latest = self._latest
         if latest is None or latest[0] is not request:
-            latest = request, request.synthesize(self._frequencies, self._coefficients)
+            bins = np.zeros((request.length, request.count), dtype=np.complex128)
+            Hashing(request).subtract(bins, self._frequencies, -self._coefficients)
+            latest = request, request.values(bins)
         self._latest = latest if stop < request.size else None
         return latest[1][start:stop].copy()

@@ -4,6 +4,7 @@ Whatever the polynomial does not fit is noise, however many modes the function h
 that of Moré and Wild's ECnoise.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,7 +18,8 @@ SEGMENT_POINTS = 14
 # digits of a float32, and a polynomial of degree 7 follows it to under 1e-16.
 _STEP_RADIANS = 5e-3
 _DEGREE = 7
-_INNER, _SEAMS = 3, 2
+_INNER, _SEAMS = 5, 2
+_NODES = np.linspace(-1, 1, SEGMENT_POINTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Segments(PointRequest):
     """SEGMENT_POINTS points about each of the (segments, dim) centres, a step apart, mod 1.
 
     The last `seams` segments cross the end of the period, where a function that is not periodic
-    jumps.
+    jumps. Their steps are the smallest there are, over which even a cusp hardly changes.
     """
 
     centres: np.ndarray
@@ -42,6 +44,7 @@ class Segments(PointRequest):
             centres[_INNER + seam, halves == seam] = 0.0
         speeds = rng.uniform(0.5, 1.0, shape) * rng.choice([-1.0, 1.0], shape)
         steps = speeds * _STEP_RADIANS / (np.pi * problem.lengths * np.sqrt(problem.dim))
+        steps[_INNER:] = (centres[_INNER:] == 0) * 2 / UNIT
         # Exact multiples of 1/UNIT keep the points evenly spaced.
         return cls(np.rint(centres * UNIT) / UNIT, np.rint(steps * UNIT / 2) * 2 / UNIT, _SEAMS)
 
@@ -55,14 +58,18 @@ class Segments(PointRequest):
             away = place[:, None] - (SEGMENT_POINTS - 1) / 2
             yield (self.centres[segment] + away * self.steps[segment]) % 1.0
 
-    def roughness(self, values: np.ndarray) -> tuple[float, float]:
-        """The variance of the noise, and the largest variance seen across a seam."""
-        nodes = np.linspace(-1, 1, SEGMENT_POINTS)
-        basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(nodes, _DEGREE), "complete").Q
-        runs = values.reshape(-1, SEGMENT_POINTS).astype(np.complex128)
-        misfit = (runs - runs[:, :1]) @ basis[:, _DEGREE + 1 :]
-        variances = np.mean(np.abs(misfit) ** 2, axis=1)
-        seam = float(variances[-self.seams :].max())
+    def noise(self, values: np.ndarray) -> float:
+        """The variance of the noise, or NaN if every segment has a gap."""
+        basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(_NODES, _DEGREE), "complete").Q
+        runs = values.reshape(-1, SEGMENT_POINTS)[: -self.seams]
+        variances = np.mean(np.abs((runs - runs[:, :1]) @ basis[:, _DEGREE + 1 :]) ** 2, axis=1)
+        if not len(variances := variances[~np.isnan(variances)]):
+            return math.nan
         # A segment far above the rest has met a kink or a jump.
-        usual = variances <= 20 * np.median(variances[: -self.seams])
-        return float(variances[usual].mean()), seam
+        return float(variances[variances <= 20 * np.median(variances)].mean())
+
+    def jump(self, values: np.ndarray) -> float:
+        """The largest step across a seam, beside a straight line."""
+        step = np.linalg.pinv(np.column_stack([_NODES > 0, _NODES, np.ones(SEGMENT_POINTS)]))[0]
+        runs = values.reshape(-1, SEGMENT_POINTS)[-self.seams :]
+        return float(np.fmax.reduce(np.abs((runs - runs[:, :1]) @ step), initial=0.0))

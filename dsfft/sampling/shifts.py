@@ -1,4 +1,4 @@
-"""Shifts whose phases spell out a frequency.
+"""Shifts whose phases spell out a frequency digit by digit. `peeling.decode` reads them.
 
 Neighbouring axes are packed into a word, W = w₀ + N₀·w₁ + N₀N₁·w₂ + ..., with M = ΠNᵢ values.
 A shift of gain c turns a mode by c·W/M. If one phase tells `radix` values apart, a word takes
@@ -10,11 +10,12 @@ import math
 from bisect import bisect_right
 from functools import lru_cache
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsfft.core.problem import UNIT
+from dsfft.sampling.lattice import Lattice
 
 # A word must stay exact in float64, with room for rounding.
 _WORD_BITS = 50
@@ -22,6 +23,9 @@ _WORD_BITS = 50
 MAX_RADIX = 2.0**46
 # Radices are rounded down to this many steps per bit, so that plans can be cached.
 _STEPS_PER_BIT = 4
+#: Marks a bin that has given a mode. It gives no other this round, so a wrong mode that
+#: another bin cancels cannot come back for ever.
+SPENT = complex(np.inf, 0)
 
 
 class Shifts(NamedTuple):
@@ -33,8 +37,41 @@ class Shifts(NamedTuple):
     gains: np.ndarray
 
 
-class ShiftCodes:
-    """The cheapest shifts for a band, at any radix of 2 or more."""
+class Tolerance(NamedTuple):
+    """What a decoder takes for a singleton, in mean squares over the copies.
+
+    Its energy is above `least`, and the misfit of one mode is within `misfit_limit` of the rest.
+    """
+
+    least: float
+    share: float
+    low: float
+    high: float
+
+
+def misfit_limit(energy: Any, share: float, low: float, high: float) -> Any:
+    """A share of the energy, but at least `low`, at most `high`, and never over a quarter."""
+    return np.minimum(np.maximum(low, np.minimum(share * energy, high)), energy / 4)
+
+
+def coarse_to_fine(size: int, depth: int) -> list[int]:
+    """The gains with which `depth` shifts read a word of `size` values."""
+    return [max(level + 1, round(size ** (level / depth))) for level in range(depth)]
+
+
+def radix_of(lattice: Lattice, band: np.ndarray) -> float:
+    """The most values that one phase of these shifts has to tell apart."""
+    gains = lattice.gains
+    if not len(gains):
+        return 1.0
+    reach = np.multiply.reduceat(band[lattice.axes], lattice.starts[:-1])
+    # A finer shift of the same word follows, or the word must be read to its last digit.
+    reach[:-1] = np.where(gains[1:] > 1, gains[1:], reach[:-1])
+    return float((reach / gains).max())
+
+
+class Digits:
+    """The fewest shifts that name any mode of a band, at any radix of 2 or more."""
 
     def __init__(self, shape: tuple[int, ...], continuous: bool) -> None:
         self._shape, self._continuous = shape, continuous
@@ -43,8 +80,8 @@ class ShiftCodes:
         self._plans: dict[int, tuple[int, list[tuple[int, int, int]]]] = {}
         self._built: dict[int, Shifts] = {}
 
-    def lines(self, radix: float) -> int:
-        """The number of lines, the unshifted one included."""
+    def copies(self, radix: float) -> int:
+        """The number of copies of a lattice, the unshifted one included."""
         return 1 + self._plan(_grade(radix))[0]
 
     def shifts(self, radix: float) -> Shifts:
@@ -79,8 +116,7 @@ class ShiftCodes:
         for first, end, depth in words:
             members = self._axes[first:end]
             *weights, size = accumulate((self._shape[a] for a in members), int.__mul__, initial=1)
-            for level in range(depth):
-                gain = max(level + 1, round(size ** (level / depth)))
+            for gain in coarse_to_fine(size, depth):
                 for weight in weights:
                     step = gain * weight % size
                     steps.append((step * UNIT + size // 2) // size if self._continuous else step)
@@ -94,4 +130,4 @@ def _grade(radix: float) -> int:
     return int(_STEPS_PER_BIT * math.log2(min(max(radix, 2.0), MAX_RADIX)))
 
 
-shift_codes = lru_cache(maxsize=16)(ShiftCodes)
+digits = lru_cache(maxsize=16)(Digits)

@@ -1,13 +1,12 @@
 """A grid as a finite abelian group, and random subgroups of it."""
 
 import math
-from collections import Counter
 from functools import lru_cache
 
 import numpy as np
 
-# Trial division stops here. What is left is a prime, or too large to be a line's length.
-_LARGEST_TRIAL = 2**16
+from dsfft.sampling.primes import factorize
+
 # Subgroup orders are built from this many of the smallest primes, which bounds their number.
 _PRIMES_USED = 8
 # On fewer or longer axes than these, few modes are multiples of a large share of each length.
@@ -19,9 +18,9 @@ class Group:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = shape
-        #: The longest period of any line.
+        #: The longest period of any lattice.
         self.exponent = math.lcm(*set(shape))
-        factors = {length: _factorize(length) for length in set(shape)}
+        factors = {length: factorize(length) for length in set(shape)}
         # For each prime, its power in each axis that it divides.
         self._powers: dict[int, dict[int, int]] = {}
         for axis, length in enumerate(shape):
@@ -101,20 +100,6 @@ class Group:
                     layout.append((prime, cycles))
             self._layouts[order] = layout
         return self._layouts[order]
-
-
-def _factorize(number: int) -> Counter[int]:
-    factors: Counter[int] = Counter()
-    trial = 2
-    while trial * trial <= number and trial < _LARGEST_TRIAL:
-        if number % trial:
-            trial += 1
-        else:
-            factors[trial] += 1
-            number //= trial
-    if 1 < number < _LARGEST_TRIAL**2:
-        factors[number] += 1
-    return factors
 
 
 group_of = lru_cache(maxsize=16)(Group)

@@ -1,11 +1,13 @@
 """The modes found so far."""
 
-import numpy as np
+from functools import lru_cache
 
-from dsfft.core.compiled import kernel
+import numpy as np
 
 # Address space (1 GB) that is set aside for the expected modes, to spare them a move.
 _RESERVED_ENTRIES = 2**27
+# Entries that are hashed at once: 4 MB, which stay in cache.
+_BLOCK_ENTRIES = 2**19
 
 
 class Registry:
@@ -41,20 +43,15 @@ class Registry:
             self._coefficients = np.zeros(2 * len(rows), dtype=np.complex128)
             self._frequencies[:known], self._coefficients[:known] = kept
         index = np.array(targets, dtype=np.int64)
-        _merge(self._frequencies, self._coefficients, index, frequencies, coefficients)
+        self._frequencies[index] = frequencies
+        np.add.at(self._coefficients, index, coefficients)
 
-    def unknown(self, frequencies: np.ndarray) -> np.ndarray:
-        """The indices of the first copy of each frequency that is not yet here."""
-        firsts: dict[int, int] = {}
-        for index, key in enumerate(keys(frequencies).tolist()):
-            if key not in self._rows:
-                firsts.setdefault(key, index)
-        return np.array(list(firsts.values()), dtype=np.int64)
-
-    def magnitudes(self, frequencies: np.ndarray) -> np.ndarray:
-        """The magnitudes of those of the frequencies that are here."""
-        rows = {self._rows.get(key, -1) for key in keys(frequencies).tolist()} - {-1}
-        return np.abs(self._coefficients[sorted(rows)])
+    def replace(self, frequencies: np.ndarray, coefficients: np.ndarray) -> None:
+        """Hold these modes instead."""
+        coefficients = coefficients.copy()
+        self._rows = {}
+        self._coefficients[:] = 0
+        self.add(frequencies, coefficients)
 
     def keep(self, mask: np.ndarray) -> None:
         """Prune the modes where the (modes,) mask is false."""
@@ -71,31 +68,24 @@ class Registry:
         self._rows = {key: row for row, key in enumerate(names)}
 
 
-@kernel
 def keys(frequencies: np.ndarray) -> np.ndarray:
-    """A 64-bit hash of each row. Two of a million modes share one with probability 3e-8."""
-    hashes = np.empty(len(frequencies), np.uint64)
-    for m in range(len(frequencies)):
-        total = np.uint64(0)
-        for i in range(frequencies.shape[1]):
-            # The finaliser of SplitMix64, on each entry and its position.
-            x = np.uint64(frequencies[m, i]) + np.uint64(i + 1) * np.uint64(0x9E3779B97F4A7C15)
-            x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            total += x ^ (x >> np.uint64(31))
-        hashes[m] = total
-    return hashes
+    """A 64-bit hash of each row. Two of a million modes share one with probability under 1e-6."""
+    rows = 1 + _BLOCK_ENTRIES // frequencies.shape[1]
+    if len(frequencies) > rows:
+        return np.concatenate(
+            [*map(keys, np.split(frequencies, range(rows, len(frequencies), rows)))]
+        )
+    bits = frequencies.view(np.uint64)
+    # Without their upper bits folded in, multiples of 2^n would have only 64 − n bits of hash.
+    return (bits ^ (bits >> 24)) @ _multipliers(frequencies.shape[1])
 
 
-@kernel
-def _merge(
-    table: np.ndarray,
-    sums: np.ndarray,
-    rows: np.ndarray,
-    frequencies: np.ndarray,
-    coefficients: np.ndarray,
-) -> None:
-    for n in range(len(rows)):
-        sums[rows[n]] += coefficients[n]
-        for i in range(frequencies.shape[1]):
-            table[rows[n], i] = frequencies[n, i]
+def unlisted(frequencies: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """The ascending indices of the first copy of each frequency that is not `listed`."""
+    _, firsts = np.unique(np.append(keys(listed), keys(frequencies)), return_index=True)
+    return np.sort(firsts[firsts >= len(listed)]) - len(listed)
+
+
+@lru_cache(maxsize=8)
+def _multipliers(dim: int) -> np.ndarray:
+    return np.random.PCG64(0).random_raw(dim) | 1

@@ -42,6 +42,10 @@ KINDS = {
         "dsfft.sampling.lattice:Lattice",
         "orders generators origin shape windowed starts axes steps gains",
     ),
+    "coded": Kind(
+        "dsfft.sampling.syndromes:CodedLattice",
+        "orders generators origin shape windowed starts axes steps gains order",
+    ),
     "points": Kind("dsfft.sampling.points:Points", "coordinates"),
     "sums": Kind("dsfft.sampling.points:Sums", "coarse fine shape"),
     "segments": Kind("dsfft.sampling.segments:Segments", "centres steps seams"),

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 import dsfft
+from dsfft.core.goal import Goal
+from dsfft.job import run_job
 from dsfft.sampling.planted import Planted, random_modes
+from dsfft.solvers.lattice import LatticeSearch
 
 
 class Case(NamedTuple):
@@ -87,6 +90,34 @@ def random_case(shape, k, seed=0):
     return Case(tuple(shape), *random_modes(shape, k, seed))
 
 
+def by_lattices(signal, k=None, **options):
+    """The result of the lattice search, with no other method to turn to."""
+    goal = Goal(k, **options)
+    return run_job(signal, goal, LatticeSearch(signal.problem, goal), method="auto")
+
+
+def low_order_case(shape, k, seed=0, order=3):
+    """Up to k random modes of magnitude 1, each on 1 to `order` axes."""
+    rng, lengths = np.random.default_rng(seed), np.array(shape)
+    frequencies, usable = np.zeros((k, len(shape)), int), np.flatnonzero(lengths > 1)
+    for w in frequencies:
+        axes = rng.permutation(usable)[: rng.integers(1, order + 1)]
+        w[axes] = rng.integers(1, lengths[axes])
+    return _distinct(shape, (frequencies + lengths // 2) % lengths - lengths // 2, rng)
+
+
+def zeroed_case(shape=(64, 4, 1024, 31, 6), seed=0):
+    """Some 40 modes, made by zeroing random axes of three parents."""
+    rng, parents = np.random.default_rng(seed), random_case(shape, 3, seed).frequencies
+    copies = parents[rng.integers(3, size=60)]
+    return _distinct(shape, copies * (rng.random(copies.shape) < 0.5), rng)
+
+
+def _distinct(shape, frequencies, rng):
+    frequencies = np.unique(frequencies, axis=0)
+    return Case(tuple(shape), frequencies, np.exp(2j * np.pi * rng.random(len(frequencies))))
+
+
 def made_real(case):
     """The real part of a case in an odd band."""
     total = {}
@@ -141,6 +172,28 @@ def random_problem(seed):
     if rng.random() < 0.4:  # modes that agree on most axes
         shared = np.where(rng.random(dim) < 3 / dim, case.frequencies, case.frequencies[0])
         case = case._replace(frequencies=np.unique(shared, axis=0))
+    return _posed(case, real, 0.35, rng, seed)
+
+
+def structured_problem(seed):
+    """As `random_problem`, with modes of low order, perhaps beside others, or of few parents."""
+    rng = np.random.default_rng(seed)
+    real = rng.random() < 0.3
+    if rng.random() < 0.3:
+        lengths = rng.choice([4, 6, 7, 16, 31, 64, 100, 1024], rng.integers(3, 7))
+        return _posed(zeroed_case(tuple((lengths | real).tolist()), seed), real, 0.8, rng, seed)
+    lengths = rng.choice([2, 2, 3, 4, 5, 6, 20, 33], rng.integers(1, 3))
+    shape = tuple((np.resize(lengths, rng.choice([16, 30, 100, 300])) | real).tolist())
+    case = low_order_case(
+        shape, int(2 ** rng.uniform(0, 6.5)), seed, rng.choice([1, 2, 3, 3, 5, 8])
+    )
+    if rng.random() < 0.2:
+        others = random_case(shape, 2, seed).frequencies
+        case = _distinct(shape, np.vstack([case.frequencies, others]), rng)
+    return _posed(case, real, 0.5, rng, seed)
+
+
+def _posed(case, real, grids, rng, seed):
     count = len(case.frequencies)
     sizes = [case.coefficients[:count], rng.choice([-1.0 + 0j, 1.0], count)][rng.integers(2)]
     sizes = sizes * 10 ** (rng.uniform(-rng.choice([0, 0, 5]), 0, count) + rng.uniform(-3, 3))
@@ -148,11 +201,11 @@ def random_problem(seed):
     if real:
         case = made_real(case)
         kept = np.abs(case.coefficients) > 0
-        case = Case(shape, case.frequencies[kept], case.coefficients[kept], True)
+        case = Case(case.shape, case.frequencies[kept], case.coefficients[kept], True)
     count = len(case.frequencies)
     options = {
         "k": [None, max(1, count), 3 * count + 1, count // 2 + 1][rng.integers(4)],
         "max_samples": int(10 ** rng.uniform(1, 4)) if rng.random() < 0.2 else None,
         "seed": seed,
     }
-    return case, case.grid() if rng.random() < 0.35 else case.function(), options
+    return case, case.grid() if rng.random() < grids else case.function(), options

@@ -1,4 +1,4 @@
-"""The tuned search: random lines, peeled across rounds."""
+"""The lattice search: random lattices, peeled across rounds."""
 
 from dsfft.solvers.lattice.search import LatticeSearch
 

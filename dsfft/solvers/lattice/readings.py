@@ -1,13 +1,16 @@
-"""What the raw values say of a signal: its size, its precision, and whether it is real."""
+"""What the raw values say of a signal: its size, its precision, its noise, whether it is real."""
 
 import math
 
 import numpy as np
 
 from dsfft.numerics.rounding import EPSILON
+from dsfft.sampling.segments import Segments
 
 # Within this factor of 1, fourth powers of values and of their rounding errors fit a float64.
 _SAFE = 1e30
+# The share of the variation that is worth a warning, as the size of a jump.
+_JUMP = 0.03
 
 
 class Readings:
@@ -17,45 +20,64 @@ class Readings:
         epsilon: the relative spacing of the values.
         real: whether all values so far were real.
         count, missing: the values that were measured, and the gaps.
+        power, variation: their mean square, about zero and about their mean.
+        segmented: whether `Segments` have been sampled.
     """
 
-    def __init__(self, epsilon: float | None) -> None:
+    def __init__(self, epsilon: float | None, noise: float | None) -> None:
         self.unit = 1.0
         self.epsilon = epsilon or EPSILON
-        self.real = True
+        self.real, self.segmented = True, False
         self.count = self.missing = 0
-        self._energy, self._sum = 0.0, 0j
+        self.power = self.variation = 0.0
+        self._mean: complex = 0.0
+        self._given, self._measured, self._jump = noise, math.nan, 0.0
 
     @property
-    def power(self) -> float:
-        """The mean squared value, in `unit`."""
-        return self._energy / self.count if self.count else 0.0
+    def noise(self) -> float | None:
+        """The variance of a sample's error, if it was given or measured apart from the modes."""
+        if self._given is not None:
+            return (self._given / self.unit) ** 2
+        return None if math.isnan(self._measured) else self._measured
 
     @property
-    def spread(self) -> float:
-        """The RMS variation about the mean, in `unit`."""
-        return math.sqrt(max(0.0, self.power - abs(self._sum / max(1, self.count)) ** 2))
+    def jumps(self) -> bool:
+        """Whether the function jumps at the end of its period, by 7 times the noise or more."""
+        return self._jump**2 > _JUMP**2 * self.variation + 50 * self._measured
 
     def take(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The values in double precision and in `unit`, and a mask of the gaps if there are any."""
         values = raw
         if raw.dtype.char not in "dD":
-            self.epsilon = max(self.epsilon, float(np.finfo(raw.dtype).eps))
             values = raw.astype(np.result_type(raw, np.float64))
-        if not self._energy:
+        if not self.power:
             top = float(np.fmax.reduce(np.abs(values), initial=0.0))
             if top and not 1 / _SAFE < top < _SAFE:
                 self.unit = 2.0 ** math.floor(math.log2(top))
         if self.unit != 1:
             values = values / self.unit
         present, gaps = values, None
-        if math.isnan(energy := np.vdot(values, values).real):
+        if (total := values.sum().item()) != total:
             gaps = np.isnan(values)
             present = values[~gaps]
-            energy = np.vdot(present, present).real
-        self._energy += float(energy)
-        self._sum += complex(present.sum())
-        self.count += len(present)
+            total = present.sum().item()
         self.missing += len(values) - len(present)
-        self.real = self.real and not (present.dtype.kind == "c" and present.imag.any())
+        if len(present):
+            self._pool(present, total / len(present))
+            self.real = self.real and not (present.dtype.kind == "c" and present.imag.any())
+            if raw.dtype.char not in "dD":
+                self.epsilon = max(self.epsilon, float(np.finfo(raw.dtype).eps))
         return values, gaps
+
+    def measure_noise(self, segments: Segments, values: np.ndarray) -> None:
+        self.segmented = True
+        self._measured, self._jump = segments.noise(values), segments.jump(values)
+
+    def _pool(self, values: np.ndarray, mean: complex) -> None:
+        """Chan's update, which loses nothing to a large mean."""
+        self.count += len(values)
+        share, step, centred = len(values) / self.count, mean - self._mean, values - mean
+        self.variation = (1 - share) * (self.variation + share * abs(step) ** 2)
+        self.variation += float(np.vdot(centred, centred).real) / self.count
+        self._mean += share * step
+        self.power = self.variation + abs(self._mean) ** 2

@@ -1,4 +1,4 @@
-"""The tuned search as the round loop sees it."""
+"""The lattice search as the round loop sees it."""
 
 import math
 import sys
@@ -8,37 +8,40 @@ import numpy as np
 
 from dsfft.core.cost import Cost
 from dsfft.core.goal import Goal
-from dsfft.core.memory import require_memory
+from dsfft.core.memory import fits, require_memory
 from dsfft.core.problem import Problem
+from dsfft.numerics.least_squares import standard_error
 from dsfft.numerics.rounding import level_at
 from dsfft.sampling.base import PointRequest, Request
-from dsfft.sampling.draws import draw_lines, is_thorough
 from dsfft.sampling.lattice import Lattice
 from dsfft.sampling.points import Points, Sums
 from dsfft.sampling.segments import Segments
-from dsfft.sampling.shifts import shift_codes
-from dsfft.solvers.lattice.aim import aim
-from dsfft.solvers.lattice.endings import doubt, out_of_budget
-from dsfft.solvers.lattice.knowledge import Knowledge
-from dsfft.solvers.lattice.policy import Wish, decide, wager
-from dsfft.solvers.lattice.sizing import fewest_bins, size_lines
+from dsfft.sampling.shifts import digits
+from dsfft.solvers.lattice import endings, tuning
+from dsfft.solvers.lattice.drawing import draw_lattices, suggests_low_order
+from dsfft.solvers.lattice.planning import Option, options, required, speculation
+from dsfft.solvers.lattice.recovery import Recovery
+from dsfft.solvers.lattice.sizing import fewest_bins, size_lattices
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
 from dsfft.solvers.stopping import Ending, Reason, Validation, conclude
 
-# Fresh points that check a fit which should be exact.
-_EXACT_CHECK = 32
 # An allowance of more bytes than this is no limit.
 _NO_LIMIT = 2**61
+# The points of `Sums`.
+_SUMS = 256
+# The values of a lattice, their FFT, its bins and their residual.
+_SAMPLE_BYTES = 4 * 16
 
 
 class LatticeSearch(Search):
-    """Random lines for a function or a grid.
+    """Random lattices for a function or a grid, peeled across rounds.
 
     Args:
         epsilon: the relative spacing of the values, if coarser than their type's.
         cheap: whether samples cost next to nothing, so that rounds are what to save.
         price: what a request costs, where a budget of bytes may apply.
-        low_order: whether the modes probably involve few axes each. It may be changed later.
+        low_order: whether the modes probably involve few axes each. It may be changed later, and
+            the first round also looks for signs of it.
     """
 
     method = "lines"
@@ -52,80 +55,74 @@ class LatticeSearch(Search):
         price: Callable[[PointRequest], Cost] | None = None,
         low_order: bool = False,
     ) -> None:
-        self._problem, self._goal, self._cheap, self._price = problem, goal, cheap, price
+        self._problem, self._goal, self._cheap, self._cost = problem, goal, cheap, price
         self.default_samples = 2**20 + 4 * (problem.dim + 8) * max(goal.k or 0, 2048)
         modes = min(goal.k or 1, problem.size, goal.max_samples or sys.maxsize)
         # The registry and the result, and the bins at eight axes to a shift, with their values.
         require_memory(
-            modes * (16 * problem.dim + 6 * problem.dim + 400),
+            modes * (16 * problem.dim + 8 * problem.dim + 400),
             f"A spectrum of {modes:,} modes on {problem.dim:,} axes",
             "Lower k, or leave it out to get the modes that the signal has.",
         )
-        self._known = Knowledge(problem, goal, epsilon, polish=not cheap)
+        self._known = Recovery(problem, goal, epsilon)
         self.low_order, self.ending = low_order, Ending()
 
     def accepts(self, request: Request) -> bool:
         return isinstance(request, Lattice | Points | Sums | Segments)
 
     def plan(self, rng: np.random.Generator, left: Allowance) -> Sequence[Request]:
-        known = self._known
-        step = decide(known, self._cheap, left.samples)
-        if isinstance(step, Wish):
-            if requests := self._draw(step, rng, self._before_check(left)):
-                rest = left.samples - sum(request.size for request in requests)
-                return requests + self._draw_ahead(step, rng, Allowance(rest, left.bytes))
-            step = out_of_budget(known, decoding=step.radix is not None)
-        if known.check is None and (check := self._draw_check(self._check_size(), rng, left)):
-            return check
+        known, listed = self._known, self._options()
+        step = listed if isinstance(listed, Ending) else self._draw_best(listed, rng, left)
+        if not isinstance(step, Ending):
+            return step
+        if known.validation is None and (points := self._draw_points(self._points(), rng, left)):
+            return points
         self.ending = Ending(Reason.EXACT) if known.exact else step
         return []
 
     def absorb(self, requests: Sequence[Request], values: Sequence[np.ndarray]) -> None:
         known = self._known
         known.absorb(requests, values)
-        self.modes = len(known.evidence.registry)
-        self.residual = known.expected_residual() if known.check is None else known.check
+        self.modes = len(known.registry)
+        self.residual = known.validation.residual if known.validation else known.foretold()
 
     def seed(self, frequencies: np.ndarray) -> None:
         """Offer (n, dim) candidate modes. Those that the lattices support are kept."""
         self._known.seed(np.ascontiguousarray(frequencies, dtype=np.int64))
-        self.modes, self.ending = len(self._known.evidence.registry), Ending()
+        self.modes, self.ending = len(self._known.registry), Ending()
 
     def price(self) -> float:
         """The samples that finishing will probably take, or infinity if no end is in sight."""
         known = self._known
-        seen = known.survey
-        if not known.evidence.probes or not known.explained:
+        if not known.seen.explained:
             return math.inf
-        if not len(seen.peaks):
-            return 0.0 if known.exact else self._check_size()
-        missing = len(seen.peaks) * seen.crowding
-        noise = math.sqrt(known.floor.variance) / seen.peaks[len(seen.peaks) // 6]
-        sizing = size_lines(self._problem, missing, noise, fewest_bins(missing))
-        return sizing.samples + _EXACT_CHECK
+        listed = options(known, self._cheap, self.suspects_low_order())
+        shifted = min((option.samples for option in listed if option.code), default=0.0)
+        return 0.0 if known.exact else shifted + self._points()
+
+    def suspects_low_order(self) -> bool:
+        """Whether the hint, or the first round, says that the modes involve few axes each."""
+        known = self._known
+        return self.low_order or (bool(known.residuals.unshifted) and suggests_low_order(known))
 
     def outcome(self) -> Outcome:
-        known = self._known
+        known, readings = self._known, self._known.readings
         frequencies, coefficients, real = known.answer()
-        unit, floor = known.readings.unit, known.floor.variance
+        unit, floor = readings.unit * bool(readings.power), known.seen.variance
         # Where the floor is all noise it is the better estimate, as it rests on more samples.
-        noise = floor if known.noise is None or floor < 1.8 * known.noise else known.noise
-        weight = sum(stage.averaging * stage.lines.count for stage in known.evidence.stages)
+        noise = floor if readings.noise is None or floor < 1.8 * readings.noise else readings.noise
+        weight = sum(b.lattice.averaging * b.lattice.count for b in known.residuals.all)
         return conclude(
             frequencies,
-            coefficients * unit,
+            coefficients * readings.unit,
             real,
             self._goal,
             self.ending,
-            Validation() if known.check is None else known.validation,
-            noise=math.sqrt(noise) * unit * bool(known.readings.power)
-            if self._goal.noise is None
-            else self._goal.noise,
-            standard_error=math.sqrt(floor / weight) * unit
-            if known.readings.power and weight
-            else 0.0,
-            missing=known.readings.missing,
-            warning="" if self.ending.reason is Reason.EXACT else doubt(known),
+            known.validation or Validation(),
+            "" if self.ending.reason is Reason.EXACT else endings.warning(known),
+            noise=math.sqrt(noise) * unit if self._goal.noise is None else self._goal.noise,
+            standard_error=float(standard_error(floor, 1 / max(weight, 1))) * unit,
+            missing=readings.missing,
         )
 
     def forecast(self) -> Forecast:
@@ -134,81 +131,101 @@ class LatticeSearch(Search):
         rounding = level_at(problem, math.sqrt(sum(n * n for n in problem.shape))) / 10
         noise = goal.noise or rounding * math.sqrt(modes)
         bins = 2 * modes if self._cheap else fewest_bins(modes)
-        sizing = size_lines(problem, modes, noise, bins)
+        code = digits(problem.shape, problem.continuous)
+        sizing = size_lattices(problem, code, modes, noise, bins)
         samples = int(sizing.samples * (1.5 if self._cheap else 1)) + 2 * modes + 256
         samples = min(samples, goal.max_samples or samples)
         cost = Cost(samples)
-        if self._price is not None:
+        if self._cost is not None:
             trial = Points.random(problem, min(samples, 2**16), np.random.default_rng(0))
-            cost = Cost(*(n * samples // trial.size for n in self._price(trial)))
+            cost = Cost(*(n * samples // trial.size for n in self._cost(trial)))
         return Forecast(
-            f"Probe with random lines, then peel rounds of {sizing.lines:,} shifted lines, first "
-            f"of {sizing.bins:,} bins, and check on fresh points. The estimate is for {modes:,} "
-            f"modes of magnitude 1 and a noise of {goal.noise or 0:g}.",
+            f"Count the modes on random lattices, peel lattices of {sizing.bins:,} bins in "
+            f"{code.copies(sizing.radix):,} shifted copies, and validate on fresh points. The "
+            f"estimate is for {modes:,} modes of magnitude 1 and a noise of {goal.noise or 0:g}.",
             cost,
         )
 
-    def _draw(self, wish: Wish, rng: np.random.Generator, left: Allowance) -> list[PointRequest]:
-        """The wished lines, or as much of them as the budget allows."""
-        problem, known = self._problem, self._known
-        earlier = [stage.lines for stage in known.evidence.stages]
-        opening: list[PointRequest] = []
-        if problem.continuous and not earlier:
-            segments = Segments.random(problem, rng)
-            opening = [segments] if 3 * segments.size <= left.samples else []
-        codes = shift_codes(problem.shape, problem.continuous)
-        shifts = None if wish.radix is None else codes.shifts(wish.radix)
-        if shifts is not None and self._cheap:
-            # A probe's subgroup decodes nothing, so shifted lines may well use it again.
-            earlier = [lines for lines in earlier if lines.count > 1]
-        target = aim(known, shifted=shifts is not None)
-        wanted, count = wish.bins, wish.stages
-        while (bins := wanted) >= max(2, wish.least):
-            drawn: list[Lattice] = []
-            for _ in range(count):
-                lines = draw_lines(problem, bins, earlier + drawn, rng, shifts, target)
-                # Windows are long, so first see what the subgroups leave for them.
-                if shifts is not None and lines.windowed and drawn and not drawn[0].windowed:
-                    break
-                drawn.append(lines)
-                if len(drawn) == 2 and self._cheap and _are_nested(problem, drawn):
-                    bins *= 4 if problem.dim > 1 else 2  # cheaper than the round that it saves
-            if self._affords(requests := [*opening, *drawn], left):
-                return requests
-            if shifts is not None and count > 1:
-                count -= 1
+    def _options(self) -> list[Option] | Ending:
+        known = self._known
+        if ending := endings.settled(known):
+            return ending
+        if option := required(known, self._cheap):
+            return [option]
+        return (
+            endings.enough(known)
+            or options(known, self._cheap, self.suspects_low_order())
+            or endings.exhausted(known)
+        )
+
+    def _draw_best(
+        self, listed: list[Option], rng: np.random.Generator, left: Allowance
+    ) -> list[PointRequest] | Ending:
+        known, best = self._known, listed[0]
+        # Set aside a validation.
+        budget = left.samples + known.residuals.samples
+        samples = max(0, left.samples - min(max(32, budget // 64), 256, budget // 4))
+        room = Allowance(samples, left.bytes if left.bytes > _NO_LIMIT else left.bytes * 9 // 10)
+        shifted = next((option for option in listed if option.code), None)
+        if shifted and 0 < samples - shifted.samples < best.samples:
+            best = shifted  # an unshifted round would leave too little for it
+        missing = known.seen.missing
+        if best.code and not fits(_SAMPLE_BYTES * best.samples + 16 * missing * self._problem.dim):
+            return Ending(
+                Reason.MEMORY,
+                f"About {missing:,.0f} more modes are in sight. Use a machine with more, or a tol "
+                "that fewer modes meet.",
+            )
+        if not (requests := self._draw(best, rng, room)):
+            return endings.out_of_budget(known, decoding=shifted is not None)
+        spare = left.samples - sum(request.size for request in requests)
+        if self._cost and left.bytes < _NO_LIMIT:
+            return requests
+        return requests + self._draw_ahead(best, rng, Allowance(spare // 4, left.bytes))
+
+    def _draw(
+        self, option: Option, rng: np.random.Generator, left: Allowance
+    ) -> list[PointRequest]:
+        """The option's lattices, or as much of them as the budget allows."""
+        while option.bins >= max(2, option.least):
+            drawn = draw_lattices(self._known, option, self._cheap, rng)
+            if self._affords(drawn, left):
+                return [*drawn]
+            if option.code and option.lattices > 1:
+                option = option._replace(lattices=option.lattices - 1)
             else:
-                wanted = int(wanted * min(0.9, left.samples / sum(r.size for r in requests)))
+                share = min(0.9, left.samples / sum(lattice.size for lattice in drawn))
+                option = option._replace(bins=int(option.bins * share))
         return []
 
     def _draw_ahead(
-        self, step: Wish, rng: np.random.Generator, left: Allowance
+        self, option: Option, rng: np.random.Generator, left: Allowance
     ) -> list[PointRequest]:
-        """What later rounds will probably ask for, if it is cheap and the budget has room."""
-        known, share = self._known, Allowance(left.samples // 4, left.bytes)
-        if not self._cheap or (self._price and left.bytes < _NO_LIMIT):
-            return []
-        if step.radix is not None:
-            hopeful = known.clean and step.stages > 1 and share.samples > 2**8
-            return self._draw_check(_EXACT_CHECK, rng, share) if hopeful else []
-        if (wish := wager(known)) is None or share.samples < 4 * wish.bins + 2**10:
-            return []
-        lines = self._draw(wish, rng, share)
-        if len(lines) < wish.stages:
-            return lines
-        return lines + self._draw_check(_EXACT_CHECK, rng, share)
+        """What later rounds would probably ask for, if it fits in what is `left` for that."""
+        known, ahead = self._known, list[PointRequest]()
+        unsure = known.residuals.all and (known.compressible or not known.seen.clean)
+        if self._problem.continuous and unsure and not known.readings.segmented:
+            segments = Segments.random(self._problem, rng)
+            return [segments] if segments.size <= 2 * left.samples else []
+        if self._cheap and (bet := speculation(known)) and left.samples >= 4 * bet.bins + 2**10:
+            ahead = self._draw(option := bet, rng, left)
+        hopeful = len(ahead) == option.lattices or (option.code and known.seen.clean)
+        # A grid's validation depends on how many samples the job takes.
+        timely = self._cheap or self._problem.continuous
+        if hopeful and timely and known.holdout is None and left.samples > _SUMS:
+            return ahead + self._draw_points(self._exact_points(), rng, left)
+        return ahead
 
-    def _draw_check(
+    def _draw_points(
         self, count: int, rng: np.random.Generator, left: Allowance
     ) -> list[PointRequest]:
         """Fresh points: `count` of them, or as many as the budget allows."""
         problem = self._problem
-        # A grid's lines may run along its axes, and so leave whole slabs for the check to see.
-        thrifty = not self._cheap and self._known.evidence.samples < 1024
-        if not problem.continuous and count < 128 and not thrifty:
-            sums = Sums.random(problem, rng)
-            if self._affords([sums], left):
-                return [sums]
+        # A grid's lattices may run along its axes, and so leave whole slabs for these to see.
+        thrifty = not self._cheap and self._known.residuals.samples < 4 * _SUMS
+        spread = not problem.continuous and count < _SUMS // 2 and not thrifty
+        if spread and self._affords([sums := Sums.random(problem, rng)], left):
+            return [sums]
         count = min(count, left.samples)
         while count:
             if self._affords([points := Points.random(problem, count, rng)], left):
@@ -219,30 +236,22 @@ class LatticeSearch(Search):
     def _affords(self, requests: Sequence[PointRequest], left: Allowance) -> bool:
         if sum(request.size for request in requests) > left.samples:
             return False
-        if self._price is None or left.bytes > _NO_LIMIT:
+        if self._cost is None or left.bytes > _NO_LIMIT:
             return True
-        return sum(self._price(request).bytes for request in requests) <= left.bytes
+        return sum(self._cost(request).bytes for request in requests) <= left.bytes
 
-    def _check_size(self) -> int:
+    def _points(self) -> int:
         """A few points expose an inexact fit; measuring a residual to 10% takes hundreds."""
         known = self._known
-        if known.clean and known.expected_residual() <= known.level:
+        if known.seen.clean and known.foretold() <= known.level:
             # Nothing found may also mean that the signal is zero in most places.
-            wanted = _EXACT_CHECK if len(known.evidence.registry) else 256
-            readings = known.readings
-            return wanted * (readings.count + 2 * readings.missing) // max(1, readings.count)
-        share = known.evidence.samples // 16
-        # What a tail leaves is less even than noise.
-        return min(max(share, 512 if self._cheap else 128), 512 if known.explained else 2048)
+            return self._exact_points() * (1 if len(known.registry) else 8)
+        # What unfound modes leave is less even than noise.
+        share, most = known.residuals.samples // 16, 512 if known.seen.explained else 2048
+        return min(max(share, 512 if self._cheap else 128), most)
 
-    def _before_check(self, left: Allowance) -> Allowance:
-        """What is left once a check is set aside."""
-        budget = left.samples + self._known.evidence.samples
-        reserve = min(max(32, budget // 64), 256, budget // 4)
-        spare = left.bytes if left.bytes > _NO_LIMIT else left.bytes * 9 // 10
-        return Allowance(max(0, left.samples - reserve), spare)
-
-
-def _are_nested(problem: Problem, drawn: list[Lattice]) -> bool:
-    """Whether modes that are congruent modulo the first's order share a bin in both."""
-    return drawn[0].orders == drawn[1].orders and not is_thorough(problem, drawn[0])
+    def _exact_points(self) -> int:
+        readings = self._known.readings
+        return tuning.EXACT_POINTS + 2 * tuning.EXACT_POINTS * readings.missing // (
+            readings.count + 1
+        )

@@ -1,87 +1,125 @@
-"""What one probe says of the modes still missing and of the floor under them."""
+"""What one unshifted lattice shows of the missing modes, and of the floor under them."""
 
 import math
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from dsfft.core.compiled import kernel
-from dsfft.solvers.lattice.evidence import Stage
+from dsfft.numerics.detection import FALSE_ALARM
+from dsfft.numerics.noise import noise_floor
+from dsfft.numerics.rounding import EPSILON
+from dsfft.sampling.lattice import WINDOW_TAPS, Lattice
+from dsfft.solvers.lattice.readings import Readings
 
-# A bin of pure noise stands out on one probe in e^_MARGIN.
-_MARGIN = 8.0
-# Fewer quiet bins than this may be a fluke, unless they sit at a noise level already known.
-_FEWEST_QUIET = 12
+#: Stands in for a variance of zero.
+TINY = 1e-250
+
+
+class Floor(Enum):
+    """What the zerotons hold."""
+
+    ROUNDING = auto()
+    NOISE = auto()
+    #: More than the noise: modes too many or too small to stand out.
+    MODES = auto()
+    #: Noise or modes, as the noise has not been measured apart.
+    UNKNOWN = auto()
 
 
 class Survey(NamedTuple):
     """
     Attributes:
-        variance: the power per sample in the quiet bins.
+        variance: the power per sample in the zerotons.
+        negligible: the squared magnitude under which a mode is an artefact of rounding.
         threshold: the magnitude above which a bin stands out.
-        quiet: the number of bins that do not.
+        zerotons: the number of bins that do not.
         peaks: the magnitudes of those that do, ascending.
-        crowding: modes per peak, from the share of quiet bins.
+        missing: the modes in the peaks, from the share of zerotons.
         power: the power per sample of the whole residual.
     """
 
-    variance: float
-    threshold: float
-    quiet: int
-    peaks: np.ndarray
-    crowding: float
-    power: float
+    floor: Floor = Floor.UNKNOWN
+    variance: float = 0.0
+    negligible: float = 0.0
+    threshold: float = 0.0
+    zerotons: int = 0
+    peaks: np.ndarray = np.zeros(0)
+    missing: float = 0.0
+    power: float = 0.0
 
-    def above(self, magnitude: float) -> "Survey":
-        """Without the peaks of up to this magnitude."""
-        return self._replace(peaks=self.peaks[self.peaks.searchsorted(magnitude, "right") :])
+    @property
+    def clean(self) -> bool:
+        return self.floor is Floor.ROUNDING
 
-    def scaled(self, factor: float) -> "Survey":
-        """With the floor's power raised by a factor."""
-        extra = (factor - 1) * self.variance
-        return self._replace(variance=self.variance + extra, power=self.power + extra)
+    @property
+    def explained(self) -> bool:
+        return self.floor in (Floor.ROUNDING, Floor.NOISE)
+
+    def noise(self, lattice: Lattice) -> float:
+        """The variance under which nothing in a bin of this lattice means anything."""
+        return max(self.variance / lattice.averaging, self.negligible / 16)
 
 
-NOTHING_SEEN = Survey(0.0, 0.0, 0, np.zeros(0), 1.0, 0.0)
+def survey(
+    lattice: Lattice,
+    bins: np.ndarray,
+    readings: Readings,
+    level: float,
+    fitted: float,
+    compressible: bool,
+) -> Survey:
+    """Split a lattice's (bins,) residual into zerotons and peaks.
 
-
-def survey(probe: Stage, known: float, negligible: float, real: bool) -> Survey:
-    """Split a probe's bins into floor and peaks. The floor's variance is at least `known`."""
-    energy = probe.energy()
-    bins, windowed = len(energy), probe.lines.windowed
-    ratio = math.log(bins) + _MARGIN
-    if real and max(probe.lines.orders) <= 4:
-        ratio *= 2  # real bins have heavier tails than complex ones
-    ranked = np.sort(energy)
-    quiet, mean, limit = _split(ranked, known / probe.averaging, negligible, ratio)
-    load = -math.log(quiet / bins) * bins
-    if windowed:
-        tops = (energy > limit) & (energy >= np.roll(energy, 1)) & (energy > np.roll(energy, -1))
-        peaks, load = np.sort(energy[tops]), load / 4
-    else:
-        peaks = ranked[quiet:]
-    return Survey(
-        mean * probe.averaging,
-        math.sqrt(limit),
-        quiet,
-        np.sqrt(peaks),
-        max(1.0, load / max(1, len(peaks))),
-        float(ranked.sum()) * probe.averaging / bins,
+    `level` is the relative rounding level, and `fitted` the modes fitted per sample.
+    """
+    energy, averaging = bins.real**2 + bins.imag**2, lattice.averaging
+    power, noise = float(energy.sum()) * averaging / len(bins), readings.noise
+    # Rounding to a type leaves an RMS error of 0.2 of its epsilon. A noise that was measured from
+    # 30 numbers may be a third too high, and gaps smear what is left over the bins.
+    known = max((0.2 * readings.epsilon) ** 2 * readings.power, 0.7 * (noise or 0.0), TINY)
+    known = max(known, 0.2 * power * readings.missing / (readings.count + 1))
+    negligible = max(16 * EPSILON, 0.5 * readings.epsilon) ** 2 * readings.power
+    rounding = max(level**2 * readings.power, TINY)
+    if compressible:  # such a spectrum sinks through the rounding level without a gap
+        rounding = min(rounding, 3 * known)
+    # Bins at the rounding level are no fluke, however few.
+    few = {"fewest": 2} if np.count_nonzero(energy <= rounding / averaging) > 1 else {}
+    mean, zerotons, limit = noise_floor(
+        energy,
+        FALSE_ALARM / len(bins),
+        freedom=1 if readings.real and max(lattice.orders) <= 4 else 2,
+        known=known / averaging,
+        negligible=negligible,
+        **few,
     )
+    variance = mean * averaging
+    if variance <= rounding:
+        # The rounding of points and phases also makes modes, up to the size of its RMS.
+        rough = variance if noise is None else min(variance, 10 * known)
+        floor, negligible = Floor.ROUNDING, max(negligible, min(rounding, 16 * rough))
+    else:
+        # The fit has taken up its share of the noise.
+        extra = variance / max(0.5, 1 - fitted) - variance
+        variance, power = variance + extra, power + extra
+        floor = Floor.UNKNOWN if noise is None else Floor.MODES
+        if noise is not None and variance <= 3 * noise:
+            floor = Floor.NOISE
 
-
-@kernel
-def _split(
-    ranked: np.ndarray, known: float, negligible: float, ratio: float
-) -> tuple[int, float, float]:
-    """Climb the sorted energies until one is too far above the mean of those below it."""
-    total, mean, limit = 0.0, known, negligible
-    for count in range(1, len(ranked) + 1):
-        total += ranked[count - 1]
-        mean = max(total / count, known)
-        # The mean of few bins is uncertain.
-        limit = max(ratio * (1 + ratio / count) * mean, negligible)
-        settled = count >= _FEWEST_QUIET or (count > 1 and mean <= max(4 * known, negligible))
-        if settled and count < len(ranked) and ranked[count] > limit:
-            return count, mean, limit
-    return len(ranked), mean, limit
+    peaks = energy > max(limit, negligible)
+    missing = -math.log(zerotons / len(bins)) * len(bins)
+    if lattice.windowed:
+        ring = np.concatenate([energy[-1:], energy, energy[:1]])
+        peaks &= (energy >= ring[:-2]) & (energy > ring[2:])
+        missing /= WINDOW_TAPS
+    sizes = np.sqrt(energy[peaks])
+    sizes.sort()
+    if not lattice.windowed:
+        missing *= len(sizes) / max(1, len(bins) - zerotons)
+    missing = max(missing, len(sizes)) if len(sizes) else 0.0
+    # A lattice may fold a compressible spectrum onto some bins, and leave the others empty by
+    # chance. Its peaks then sink to the rounding level without a gap.
+    crowded = floor in (Floor.ROUNDING, Floor.NOISE) and 4 * len(sizes) > len(bins) > 64
+    if crowded and (compressible or sizes[len(sizes) // 8] ** 2 < 1e6 * negligible):
+        floor = Floor.MODES if variance <= level**2 * readings.power else floor
+    return Survey(floor, variance, negligible, math.sqrt(limit), zerotons, sizes, missing, power)

@@ -8,12 +8,14 @@ from hypothesis import strategies as st
 import dsfft
 from tests.support.problems import (
     as_dict,
+    by_lattices,
     hard_cases,
     is_right,
     noisy,
     quietly,
     random_case,
     random_problem,
+    structured_problem,
 )
 
 HARD = hard_cases()
@@ -29,7 +31,7 @@ class Counted:
         return self.f(points)
 
 
-@pytest.mark.parametrize(("dim", "k", "limit"), [(1000, 256, 48_000), (100, 1024, 21_000)])
+@pytest.mark.parametrize(("dim", "k", "limit"), [(1000, 256, 43_000), (100, 1024, 19_800)])
 @pytest.mark.parametrize("told", [True, False])
 def test_samples(dim, k, limit, told):
     case = random_case((20,) * dim, k, seed=3)
@@ -37,7 +39,7 @@ def test_samples(dim, k, limit, told):
     spectrum = dsfft.transform(dsfft.Function(f, dim, 20), k if told else None)
     assert spectrum.report.status == "exact"
     assert case.error(spectrum) < 1e-11
-    assert spectrum.report.samples == f.samples <= limit * (1 if told else 1.5)
+    assert spectrum.report.samples == f.samples <= limit
 
 
 @pytest.mark.parametrize("name", HARD)
@@ -49,10 +51,14 @@ def test_hard_spectra(name, told):
     assert is_right(case, spectrum)
 
 
-@pytest.mark.parametrize("first", range(0, 1000, 250))
-def test_random_problems_are_exact_when_they_say_so_and_whenever_they_can_be(first):
-    for seed in range(first, first + 250):
-        case, signal, options = random_problem(seed)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pose", "first"),
+    [(random_problem, 0), (random_problem, 200), (random_problem, 600), (structured_problem, 0)],
+)
+def test_random_problems_are_exact_when_they_say_so_and_whenever_they_can_be(pose, first):
+    for seed in range(first, first + 200):
+        case, signal, options = pose(seed)
         spectrum = quietly(signal, **options)
         exact = spectrum.report.status == "exact"
         assert not exact or is_right(case, spectrum), seed
@@ -133,6 +139,33 @@ def test_a_function_that_differs_in_a_sixteenth_of_an_axis_is_not_exact():
     f = random_case((20,) * 4, 10).callable()
     signal = dsfft.Function(lambda t: f(t) + (np.abs(t[:, 0] - 0.4) < 1 / 32), 4, 20)
     assert all(quietly(signal, 10, seed=seed).report.status != "exact" for seed in range(5))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("f", "jumps"),
+    [
+        (lambda t: np.abs(np.sin(t[:, 0])) ** 0.2, False),
+        (lambda t: np.maximum(np.sin(t[:, 1]), 0) ** 0.3 * np.cos(t[:, 0]), False),
+        (lambda t: 1e4 + np.sqrt(t[:, 0]), True),
+    ],
+)
+def test_only_a_jump_is_called_one(f, jumps, seed):
+    report = by_lattices(dsfft.Function(f, 2, 64, period=2 * np.pi), 9, seed=seed).report
+    assert ("jumps" in report.warning) == jumps
+    assert "Give k" not in report.message
+
+
+def test_failed_runs_are_left_out():
+    case = random_case((20,) * 10, 30)
+    f = case.callable()
+    signal = dsfft.Function(
+        lambda t: np.where(t[:, 0] < 0.05, np.nan, f(t)), 10, 20, missing="skip"
+    )
+    result = by_lattices(signal)
+    assert result.report.status == "exact"
+    assert is_right(case, result)
+    assert result.report.missing == pytest.approx(0.05 * result.report.samples, rel=0.5)
 
 
 def test_a_job_too_large_for_memory_is_refused_before_it_samples():

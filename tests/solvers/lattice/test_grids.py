@@ -7,10 +7,10 @@ import dsfft
 from dsfft.core.goal import Goal
 from dsfft.job import run_job
 from dsfft.solvers.lattice import LatticeSearch
-from tests.support.problems import Case, made_real, random_case
+from tests.support.problems import Case, by_lattices, made_real, random_case, zeroed_case
 
 
-def by_lines(array, k, **options):
+def as_array(array, k, **options):
     """With no other search to fall back on."""
     signal, goal = dsfft.open_array(array), Goal(k, **options)
     search = LatticeSearch(signal.problem, goal, signal.epsilon, cheap=True, price=signal.cost)
@@ -20,11 +20,11 @@ def by_lines(array, k, **options):
 @pytest.mark.parametrize(
     ("shape", "k", "limit"),
     [
-        ((20,) * 100, 256, 60_000),
-        ((2,) * 100, 100, 19_000),
-        ((16_777_213,), 100, 20_000),
-        ((2**24,), 100, 20_000),
-        ((255 * 256 * 257,), 100, 2000),
+        ((20,) * 100, 256, 52_000),
+        ((2,) * 100, 100, 18_000),
+        ((16_777_213,), 100, 13_000),
+        ((2**24,), 100, 8500),
+        ((255 * 256 * 257,), 100, 1100),
         ((2**50,), 20, 10_000),
         ((1, 2, 3, 1, 1009, 2**20, 6, 10**9 + 7), 50, 20_000),
     ],
@@ -67,7 +67,7 @@ def test_a_clean_array_takes_one_round(shape):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_real_arrays(dtype):
     case = made_real(random_case((255, 1023), 20))
-    spectrum = by_lines(case.array().astype(dtype), 40)
+    spectrum = as_array(case.array().astype(dtype), 40)
     assert spectrum.report.status == "exact"
     assert case.error(spectrum) < 100 * np.finfo(dtype).eps
 
@@ -78,7 +78,7 @@ def test_scattered_gaps(shape, share):
     case = random_case(shape, 20)
     array = case.array()
     array[np.random.default_rng(0).random(shape) < share] = np.nan
-    spectrum = by_lines(array, 20)
+    spectrum = as_array(array, 20)
     assert spectrum.report.status == "exact"
     assert case.error(spectrum) < 1e-11
     assert spectrum.report.missing == pytest.approx(share * spectrum.report.samples, rel=0.5)
@@ -88,21 +88,21 @@ def test_a_block_of_gaps_leaves_no_side_lobes():
     case = random_case((2**18,), 10)
     array = case.array()
     array[: len(array) // 3] = np.nan
-    assert case.error(by_lines(array, 30)) < 1e-11
+    assert case.error(as_array(array, 30)) < 1e-11
 
 
 @pytest.mark.parametrize("axis", range(3))
-def test_a_changed_slab_is_seen_though_the_lines_run_beside_it(axis):
+def test_a_changed_slab_is_seen_though_the_lattices_run_beside_it(axis):
     array = random_case((101, 103, 100), 20).array()
     array[(slice(None),) * axis + (slice(40, 42),)] *= 2
     for seed in range(4):
-        assert by_lines(array, 20, seed=seed, max_samples=8000).report.status != "exact"
+        assert as_array(array, 20, seed=seed, max_samples=8000).report.status != "exact"
 
 
 def test_max_bytes_is_a_hard_cap(tmp_path):
     np.save(tmp_path / "x.npy", random_case((2**20,), 50).array())
     for cap in (10**4, 10**6):
-        report = by_lines(tmp_path / "x.npy", 50, max_bytes=cap).report
+        report = as_array(tmp_path / "x.npy", 50, max_bytes=cap).report
         assert report.status == "incomplete"
         assert report.bytes_read <= cap
         assert "max_bytes" in report.message
@@ -123,6 +123,14 @@ def test_interactions_of_few_categorical_axes(lengths, seed, noise):
     spectrum = dsfft.transform(dsfft.GridFunction(f, shape.tolist()), len(w), seed=seed)
     assert sorted((spectrum.frequencies % shape).tolist()) == w.tolist()
     assert spectrum.report.status == ("approximate" if noise else "exact")
+
+
+@pytest.mark.slow
+def test_modes_of_few_parents_on_axes_of_mixed_lengths():
+    for seed in range(200, 230):
+        case = zeroed_case(seed=seed)
+        result = by_lattices(case.grid(), seed=seed)
+        assert result.report.status == "exact" and case.error(result) < 1e-10, seed
 
 
 def test_a_tail_on_axes_of_mixed_lengths():

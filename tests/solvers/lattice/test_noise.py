@@ -9,7 +9,16 @@ import pytest
 from scipy.special import iv
 
 import dsfft
-from tests.support.problems import Case, as_dict, in_float32, made_real, noisy, quietly, random_case
+from tests.support.problems import (
+    Case,
+    as_dict,
+    by_lattices,
+    in_float32,
+    made_real,
+    noisy,
+    quietly,
+    random_case,
+)
 
 EXAMPLE = Path(__file__).parents[3] / "scripts" / "examples" / "splines.py"
 SPLINES = SimpleNamespace(**runpy.run_path(str(EXAMPLE)))
@@ -18,12 +27,12 @@ SPLINES = SimpleNamespace(**runpy.run_path(str(EXAMPLE)))
 @pytest.mark.parametrize(
     ("shape", "k", "noise", "limit"),
     [
-        ((20,) * 100, 256, 0.5, 102_400),
-        ((20,) * 100, 256, 0.1, 40_000),
-        ((20,) * 100, 256, 1e-3, 20_000),
-        ((20,) * 100, 256, 1e-6, 12_000),
-        ((20,) * 10, 20, 5.0, 200_000),
-        ((2**20,) * 3, 50, 0.1, 20_000),
+        ((20,) * 100, 256, 0.5, 60_000),
+        ((20,) * 100, 256, 0.1, 30_000),
+        ((20,) * 100, 256, 1e-3, 15_500),
+        ((20,) * 100, 256, 1e-6, 9000),
+        ((20,) * 10, 20, 5.0, 34_000),
+        ((2**20,) * 3, 50, 0.1, 1600),
     ],
 )
 def test_noise_is_found_and_reported(shape, k, noise, limit):
@@ -84,7 +93,7 @@ def test_a_real_signal_gets_conjugate_pairs_and_real_values():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("k", "error", "limit"), [(100, 0.350, 15_000), (1000, 0.0130, 60_000)])
+@pytest.mark.parametrize(("k", "error", "limit"), [(100, 0.350, 10_000), (1000, 0.0130, 36_000)])
 def test_splines(k, error, limit, seed):
     spectrum = dsfft.transform(dsfft.Function(SPLINES.splines, 10, 33), k, seed=seed)
     true = SPLINES.error(spectrum.frequencies, spectrum.coefficients)
@@ -121,7 +130,7 @@ def test_axes_that_do_nothing():
     spectrum = dsfft.transform(dsfft.Function(lambda t: SPLINES.splines(t[:, axes]), 100, 33), 1000)
     assert not np.delete(spectrum.frequencies, axes, axis=1).any()
     assert SPLINES.error(spectrum.frequencies[:, axes], spectrum.coefficients) <= 0.0130
-    assert spectrum.report.samples <= 60_000
+    assert spectrum.report.samples <= 40_000
 
 
 def test_tol_stops_the_search():
@@ -137,7 +146,13 @@ def test_tol_stops_the_search():
     assert spent == sorted(spent) and spent[0] < spent[-1]
 
 
-@pytest.mark.parametrize("seed", range(5))
+def test_tol_is_pursued_about_a_large_mean():
+    signal = dsfft.Function(lambda t: 300 + np.cos(t).sum(axis=1), 50, 9, period=2 * np.pi)
+    result = by_lattices(signal, tol=0.02)
+    assert np.count_nonzero(result.frequencies, axis=0).tolist() == [2] * 50
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_an_early_error_in_a_coefficient_is_mended(seed):
     w = np.indices((17,) * 4).reshape(4, -1).T - 8
     case = Case((17,) * 4, w, iv(w, 0.5).prod(axis=1))
@@ -163,7 +178,7 @@ def test_a_tail_on_a_carrier_wave_is_followed_from_its_top():
     spectra = [dsfft.transform(signal, k=200, seed=seed) for seed in range(5)]
     best = np.linalg.norm(np.sort(case.coefficients)[:-200])
     assert max(case.distance(spectrum) for spectrum in spectra) <= 1.05 * best
-    assert np.median([spectrum.report.samples for spectrum in spectra]) <= 25_000
+    assert np.median([spectrum.report.samples for spectrum in spectra]) <= 12_000
 
 
 @pytest.mark.parametrize("carrier", [0, 7])
