@@ -65,9 +65,9 @@ class SeriesView(ExpansionView):
 
     def title(self) -> str:
         key = self.expansion.notes.get("object")
-        return count(len(self._waves[0]), "wave") + f" of {shorten(printable(key or ''))}" * bool(
-            key
-        )
+        return count(
+            len(self._waves[0]), "wave"
+        ) + f" of object {shorten(printable(key or ''))}" * bool(key)
 
     def facts(self) -> Facts:
         facts, notes = super().facts(), self.expansion.notes
@@ -232,7 +232,14 @@ class SeriesView(ExpansionView):
         unit = f" ({self._unit}{since})" * bool(self._unit)
         panel.set_title("Data and fit")
         panel.set_xlabel(shorten(axis_names(self.problem)[0]) + unit, **VERBATIM)
-        legend = panel.legend(fontsize=8, ncols=2, markerscale=1.5, loc="upper left")
+        legend = panel.legend(
+            fontsize=8,
+            ncols=6,
+            markerscale=1.5,
+            loc="upper left",
+            columnspacing=0.5,
+            handletextpad=0,
+        )
         for text in legend.get_texts():
             text.set(**VERBATIM)
 

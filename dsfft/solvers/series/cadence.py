@@ -13,10 +13,12 @@ MAX_CYCLES = 2**24
 SLOWEST = 0.5
 # By default, irregular times are searched to 5 times their mean Nyquist frequency, as in Astropy.
 _CYCLES_PER_ROW = 2.5
-# Close pairs of times extend that, as far as a search of a few milliseconds reaches.
-_CHEAP_CYCLES = 2**16
+# Sparse times have no such limit. They are searched to several cycles in their shorter steps, as
+# far as a search of a few milliseconds reaches.
+_CYCLES_PER_STEP, _CHEAP_CYCLES = 5, 2**16
 # The coherence of the steps with a grid, past which times count as regular, and as exactly so.
-_REGULAR, _EXACT = 0.8, 1 - 1e-4
+# Calendar months are regular, and the nights of an observatory are not.
+_REGULAR, _EXACT = 0.97, 1 - 1e-4
 
 
 class RangeError(ArgumentError):
@@ -45,13 +47,14 @@ class Cadence(NamedTuple):
         first, span = float(times[0]), float(times[-1] - times[0])
         steps = np.diff(times) / span
         steps = steps[steps > 0]
-        rate, exact = _grid(steps)
+        short = float(np.partition(steps, len(steps) // 10)[len(steps) // 10])
+        rate, exact = _grid(steps, short)
         if wanted is not None:
             low, high = max(wanted[0] * span, SLOWEST / 2), wanted[1] * span
         elif rate:
             low, high = SLOWEST, rate / 2 - SLOWEST
         else:
-            closest = min(0.5 / float(np.median(steps)), _CHEAP_CYCLES)
+            closest = min(_CYCLES_PER_STEP / short, _CHEAP_CYCLES)
             low, high = SLOWEST, max(_CYCLES_PER_ROW * len(steps), closest)
         if high - low > MAX_CYCLES:
             if wanted is not None:
@@ -80,10 +83,9 @@ class Cadence(NamedTuple):
         return both.min(axis=0)
 
 
-def _grid(steps: np.ndarray) -> tuple[float, bool]:
+def _grid(steps: np.ndarray, short: float) -> tuple[float, bool]:
     """The rate of a grid that the steps keep to (or 0), and whether the times stay on it."""
-    shortest = float(np.partition(steps, len(steps) // 10)[len(steps) // 10])
-    step = float(steps[abs(steps / shortest - 1) < 0.5].mean())
+    step = float(steps[abs(steps / short - 1) < 0.5].mean())
     some = steps[:: 1 + len(steps) // 4096] / step
     some = some[some > 0.5]
     # Bursts, as of several bands in one night, are regular within and tell nothing of a grid.
