@@ -65,3 +65,37 @@ class Sums(PointRequest):
         points = ((self.coarse[:, None] + self.fine) % self.shape).reshape(self.size, -1)
         for first in range(start, stop, batch):
             yield points[first : min(first + batch, stop)]
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered(Points):
+    """A round of regression."""
+
+    @classmethod
+    def draw(cls, problem: Problem, count: int, rng: np.random.Generator) -> "Scattered":
+        """A Latin hypercube, which for a function is a random rank-1 lattice in its order.
+
+        An FFT of a residual along that shows any large mode, whatever its frequency.
+        """
+        if not problem.continuous:
+            return cls(Points.random(problem, count, rng).coordinates)
+        steps = rng.choice(np.flatnonzero(np.gcd(np.arange(count), count) == 1), problem.dim)
+        turns = np.outer(np.arange(count), steps) % count / count + rng.random(problem.dim)
+        return cls(turns % 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Holdout(Points):
+    """Points that validate several outputs, and that no search is shown."""
+
+
+@dataclass(frozen=True, eq=False)
+class Partners(Points):
+    """Earlier points, each drawn anew on a few axes of its own."""
+
+    @classmethod
+    def of(cls, problem: Problem, points: np.ndarray, rng: np.random.Generator) -> "Partners":
+        """A mode on t axes keeps its value with chance (15/16)^t, which is a half at t = 10."""
+        order = rng.permuted(np.tile(np.arange(problem.dim), (len(points), 1)), axis=1)
+        fresh = Points.random(problem, len(points), rng).coordinates
+        return cls(np.where(order < problem.dim / 16, fresh, points))

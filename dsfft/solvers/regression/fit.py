@@ -20,6 +20,8 @@ from dsfft.solvers.regression.operator import FALSE_SHARE, ProductOperator, colu
 _MOST_TERMS = 3000
 # The float64 entries of a (terms, samples) or (factors, samples) matrix: 512 MB.
 _ENTRIES = 2**26
+#: Samples that are there already are used only as far as they leave memory for this many terms.
+ROOMY_TERMS = 1000
 # More outputs than this are mixed into this many, for the choice of terms.
 _MIXTURES = 8
 # A fit starts from one to half the points, down to this many: the prior is learnt on the way.
@@ -87,13 +89,8 @@ def regress(
     samples: Samples,
     start: Regression | None = None,
     epsilon: float = EPSILON,
-    strict: bool = False,
 ) -> Regression:
-    """Select and fit terms, from those of `start`. `epsilon` is that of the values' type.
-
-    `strict` keeps only the terms that stand out from the residual beyond doubt, rather than all
-    that improve a prediction.
-    """
+    """Select and fit terms, from those of `start`. `epsilon` is that of the values' type."""
     points, values, weights = samples
     count, real = len(points), not np.iscomplexobj(values)
     if start is None and count >= 2 * _FIRST_POINTS:
@@ -123,7 +120,7 @@ def regress(
     rounding = rounding_level(problem, factors.frequencies(fit.terms), sizes, epsilon) ** 2 * power
     interpolates = count > len(fit.terms) and bool((mean_square(fit) <= rounding).all())
     terms = fit.terms
-    if strict or interpolates:
+    if interpolates:  # terms that only fit the rounding go
         terms = terms[prune(operator, fit, Criterion(floor=rounding))[0]]
     if terms is not fit.terms or mixtures is not values:
         fit = least_squares(operator, terms, values)

@@ -13,7 +13,7 @@ from dsfft.sampling.points import Points
 from dsfft.solvers.regression.answer import HeldOut, answer, modes_of
 from dsfft.solvers.regression.doubts import rows_disagree
 from dsfft.solvers.regression.factors import Factors
-from dsfft.solvers.regression.fit import Regression, Samples, capacity, regress
+from dsfft.solvers.regression.fit import ROOMY_TERMS, Regression, Samples, capacity, regress
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
 from dsfft.solvers.stopping import Ending, Reason, advise, reached
 
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 _FOLDS = 8
 # Folds are fitted until they have validated this many rows, which fix an error to a tenth or so.
 _VALIDATED = 400
-# Rows beyond those that leave memory for this many terms are only validated on.
-_TERMS = 1000
 
 
 class RunsSearch(Search):
@@ -59,7 +57,7 @@ class RunsSearch(Search):
         if not len(rows):
             return
         samples = Samples(table.points[rows], table.values[rows], self._weights(rows))
-        most = slice(capacity(Factors(problem, True), _TERMS))
+        most = slice(capacity(Factors(problem, True), ROOMY_TERMS))
         # Repeats of one point share a fold, or each would be predicted from itself.
         _, first, point = np.unique(samples.points, axis=0, return_index=True, return_inverse=True)
         folds = np.argsort(np.argsort(first))[point.ravel()] % _FOLDS
