@@ -17,9 +17,9 @@ import numpy as np
 
 # The least λ. It keeps the equations solvable when two parameters do the same.
 _RIDGE = 1e-11
-# λ after a failure: at least this, and tenfold each time, so that the fourth try is a short step
-# down the gradient.
-_FIRST_DAMPING, _DAMPING_FACTOR, _TRIES = 0.05, 10.0, 4
+# λ grows by this factor after a failure, by its square after the next, and so on. A
+# step that fails with the last λ was a short one down the gradient, so no other would gain.
+_GROWTH, _LAST_DAMPING = 4.0, 5.0
 # By default the steps end once the next is under a tenth of a standard error.
 _STANDARD_ERRORS = 0.1
 
@@ -59,6 +59,7 @@ def gauss_newton(
     steps: int = 30,
     rtol: float | None = None,
     atol: float = 0.0,
+    first_damping: float = 0.05,
 ) -> Minimum:
     """The nearest minimum to `start`, a float array of any shape. The cost never rises.
 
@@ -72,12 +73,13 @@ def gauss_newton(
         steps: the most steps that are tried.
         rtol, atol: a problem is solved once a step gains, or would gain, under rtol·cost + atol.
             For exact data give `atol`, the cost that rounding leaves: it saves the last tries.
+        first_damping: λ after a first failure. A narrow valley needs a smaller one.
     """
     parameters, residual = start, residual_of(start)
     cost = _sums(residual, residual, batched)
     if rtol is None:
         rtol = _STANDARD_ERRORS**2 * cost.size / max(1, residual.size)
-    damping = np.zeros_like(cost)
+    damping = failures = np.zeros_like(cost)
     moving = np.ones(cost.shape, bool)
     curvature, gradient = equations_of(parameters, residual)
     for left in reversed(range(steps)):
@@ -97,10 +99,10 @@ def gauss_newton(
             parameters = np.where(_spread(better, tried), tried, parameters)
             residual = np.where(_spread(better, remainder), remainder, residual)
             cost = np.where(better, lowered, cost)
-        raised = np.maximum(damping * _DAMPING_FACTOR, _FIRST_DAMPING)
-        damping = np.where(better, damping / _DAMPING_FACTOR**2, raised)
-        hopeful = damping < _FIRST_DAMPING * _DAMPING_FACTOR ** (_TRIES - 1.5)
-        moving &= np.where(better, gain > enough, hopeful)
+        failures = np.where(better, 0, failures + 1)
+        raised = np.maximum(damping * _GROWTH**failures, first_damping)
+        moving &= np.where(better, gain > enough, damping < _LAST_DAMPING)
+        damping = np.where(better, damping / (2 * _GROWTH) * (damping >= first_damping), raised)
         if not (left and moving.any()):
             break
         if better.any():

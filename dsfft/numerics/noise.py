@@ -13,6 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsfft.core.problem import Problem
+from dsfft.numerics.detection import threshold
+from dsfft.numerics.rounding import level_at
+
 # The smallest few bins of noise can be far under the next by chance, which F(n) does not allow for.
 _FEWEST_QUIET = 12
 #: This many bins give the floor's power to 0.8%.
@@ -86,16 +90,18 @@ def _ratios(bins: int, chance: float, freedom: float) -> tuple[np.ndarray, np.nd
     """n and F(n), for n from 1 to `bins`."""
     counts = np.arange(1.0, bins + 1)
     if freedom == 2:
-        return counts, power_ratio(chance, 2 * counts, 2)
+        return counts, threshold(chance, 1, 2, 2 * counts)
     # Other quantiles are slow to compute, and smooth in 1 / n.
     knots = np.unique(np.geomspace(1, bins, 64).round())
-    logs = np.log(power_ratio(chance, freedom * knots, freedom))
+    logs = np.log(threshold(chance, 1, freedom, freedom * knots))
     return counts, np.exp(np.interp(-1 / counts, -1 / knots, logs))
 
 
-def power_ratio(chance: float, evidence: np.ndarray, freedom: float) -> np.ndarray:
-    if freedom == 2:
-        return evidence / 2 * np.expm1(-2 * math.log(chance) / evidence)
-    from scipy.special import fdtri
+def largest_spur(problem: Problem, level: float, epsilon: float) -> float:
+    """The largest false mode that rounding makes at this level, over the signal's RMS.
 
-    return 1 / fdtri(evidence, freedom, chance)
+    The errors of a periodic signal repeat, and so gather in a few modes. None exceeds their RMS,
+    which is a quarter of the level for phases and under epsilon / 2 for storage.
+    """
+    stored = level_at(problem, 0, epsilon) - level_at(problem, 0, 0.0)
+    return (level - stored) / 4 + epsilon / 2

@@ -1,8 +1,8 @@
 """Plain reads of a grid that fits in memory: chosen entries, or whole slabs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 from math import prod
 from typing import TYPE_CHECKING, cast
 
@@ -44,6 +44,7 @@ class Slab(Request):
     """One box of an array, read whole. Its one row has the box's shape without axes of length 1.
 
     `counted` of its entries were used by earlier rounds, and are not counted a second time.
+    Infinite entries pass, since a transform shows them without a pass of its own.
     """
 
     starts: tuple[int, ...]
@@ -59,7 +60,7 @@ class Slab(Request):
         return tuple(map(slice, self.starts, self.stops))
 
     def measure(self, signal: "Signal", start: int, stop: int) -> np.ndarray:
-        return cast("ArraySignal", signal).read(self.box).squeeze()[None]
+        return cast("ArraySignal", signal).read(self.box, checked=False).squeeze()[None]
 
     def cost(self, signal: "Signal") -> Cost:
         cost = cast("ArraySignal", signal).box_cost(self.box)
@@ -71,18 +72,40 @@ def strides(lengths: np.ndarray) -> np.ndarray:
     return np.cumprod(lengths[::-1])[::-1] // lengths
 
 
-def slabs(signal: "ArraySignal", counted: int) -> list[Slab]:
-    """Boxes of whole chunks that cover an array, of which `counted` entries are paid for."""
-    shape = signal.shape
-    sides = list(shape)
-    if signal.layout.medium == "chunked":
-        sides = list(map(min, signal.layout.chunks, shape))
-        for axis in reversed(range(len(shape))):
-            sides[axis] = min(shape[axis], sides[axis] * max(1, _SLAB_ENTRIES // prod(sides)))
+def slabs(signal: "ArraySignal", used: int, read: Sequence[Slab] = ()) -> list[Slab]:
+    """Boxes of whole chunks that cover all of an array but the boxes that were `read`.
+
+    `used` of the array's entries are paid for, in those boxes and elsewhere.
+    """
+    edges, grid = [np.array([0, length]) for length in signal.shape], signal.source.grid
+    if grid is not None and signal.layout.medium == "chunked":
+        sides = list(grid.largest)
+        for axis in reversed(range(len(sides))):
+            step = max(1, _SLAB_ENTRIES // prod(sides))
+            edges[axis] = np.append(grid.edges(axis)[:-1:step], signal.shape[axis])
+            sides[axis] = min(signal.shape[axis], sides[axis] * step)
+    holes = np.array([(box.starts, box.stops) for box in read], np.int64).reshape(-1, 2, len(edges))
+    counted = max(0, used - int(np.diff(holes, axis=1).prod(axis=2).sum()))
     plan = []
-    for starts in product(*(range(0, n, side) for n, side in zip(shape, sides, strict=True))):
-        stops = tuple(min(a + side, n) for a, side, n in zip(starts, sides, shape, strict=True))
-        share = min(counted, prod(b - a for a, b in zip(starts, stops, strict=True)))
-        plan.append(Slab(starts, stops, share))
-        counted -= share
+    for spans in product(*map(pairwise, edges)):
+        for first, end in _around(np.transpose(spans), holes):
+            share = min(counted, int((end - first).prod()))
+            plan.append(Slab(tuple(first.tolist()), tuple(end.tolist()), share))
+            counted -= share
     return plan
+
+
+def _around(box: np.ndarray, holes: np.ndarray) -> Iterator[np.ndarray]:
+    """The parts of a (2, dim) box outside (holes, 2, dim) boxes, cut along their faces."""
+    waiting = [(box, holes)]
+    while waiting:
+        box, holes = waiting.pop()
+        holes = holes[((holes[:, 0] < box[1]) & (holes[:, 1] > box[0])).all(axis=1)]
+        if not len(holes):
+            yield box
+            continue
+        hole = holes[len(holes) // 2]
+        for axis, side in np.argwhere(((hole > box[0]) & (hole < box[1])).T)[:1]:
+            lower, upper = box.copy(), box.copy()
+            lower[1, axis] = upper[0, axis] = hole[side, axis]
+            waiting += [(upper, holes), (lower, holes)]

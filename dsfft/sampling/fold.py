@@ -38,6 +38,10 @@ class Fold:
         """Frequencies moved into [−length/2, length/2) without rounding them."""
         return frequencies - self.lengths * np.floor(frequencies / self.lengths + 0.5)
 
+    def modes(self, frequencies: np.ndarray) -> np.ndarray:
+        """How many modes each of (..., dim) frequencies stands for: 2 for a ± pair, else 1."""
+        return 1 + (self.real & (2 * frequencies % self.lengths != 0).any(axis=-1))
+
     def turns(self, frequencies: np.ndarray, indices: np.ndarray, axis: int) -> np.ndarray:
         """Frequency × index / length along one axis, modulo 1 and to full precision."""
         whole = np.rint(frequencies)
@@ -62,17 +66,6 @@ class Fold:
                 rows, columns = rows.view(np.float64), columns.conj().view(np.float64)
             values = rows @ columns.T + values if first else rows @ columns.T
         return np.reshape(values, self.padded)[tuple(map(slice, self.shape))]
-
-    def correlate(self, frequencies: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The (tones,) sums over a box of its entries times the conjugates of unit tones."""
-        rows, columns = self.factors(frequencies)
-        values = np.pad(values, [(0, a - b) for a, b in zip(self.padded, self.shape, strict=True)])
-        values, columns = values.reshape(len(rows), -1), columns.conj()
-        if self.real:
-            partial = (values @ columns.view(np.float64)).view(np.complex128)
-        else:
-            partial = values @ columns
-        return (partial * rows.conj()).sum(axis=0)
 
     @cached_property
     def halves(self) -> tuple[np.ndarray, np.ndarray]:

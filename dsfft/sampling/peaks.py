@@ -5,15 +5,19 @@ from functools import lru_cache
 
 import numpy as np
 
+from dsfft.numerics.detection import threshold
 from dsfft.sampling.window import Window
 
 # A shorter axis has too few bins for a taper to separate anything.
 _TAPERED_SIDE = 16
+# The chance that noise makes a peak in a box. A false one costs only some bins of the next boxes.
+_FALSE_PEAK = 1e-3
 
 
-def threshold(window: Window) -> float:
-    """The power, in floors, that noise reaches in about one box of a thousand."""
-    return math.log(window.size) + 7
+@lru_cache(maxsize=8)
+def peak_ratio(window: Window) -> float:
+    """The power, in floors, above which a box reports a peak."""
+    return float(threshold(_FALSE_PEAK, window.size))
 
 
 def tapered_axes(window: Window) -> np.ndarray:
@@ -53,7 +57,7 @@ def find_peaks(
     window: Window, power: np.ndarray, floors: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bins and powers of the tallest local maxima that stand out from their zones' floors."""
-    limits = threshold(window) * floors
+    limits = peak_ratio(window) * floors
     slots = np.flatnonzero(power > limits.min())
     # Few peaks are wider than this above the next one, and a later box shows what they hid.
     if len(slots) > (pool := 64 * count):

@@ -43,6 +43,27 @@ class Window(Fold):
                     steps[-1][list(chosen)] = signs
         return np.array(steps)
 
+    def pin(self, frequencies: np.ndarray, radius: float) -> np.ndarray:
+        """The frequencies, with real tones within `radius` of their conjugates moved onto them.
+
+        Along the `whole` axes they are rounded.
+        """
+        frequencies = np.where(self.fractional, frequencies, np.rint(frequencies))
+        near = self.real & (np.abs(self.wrap(2 * frequencies)) < radius).all(-1, keepdims=True)
+        return np.where(near, np.rint(2 * frequencies) / 2, frequencies)
+
+    def both_signs(
+        self, frequencies: np.ndarray, amplitudes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The modes of some tones: for real data, with their conjugates."""
+        if not self.real:
+            return self.wrap(frequencies), amplitudes
+        paired = self.modes(frequencies) == 2
+        return (
+            self.wrap(np.vstack([frequencies, -frequencies[paired]])),
+            np.r_[np.where(paired, amplitudes, 2 * amplitudes.real), amplitudes[paired].conj()],
+        )
+
     def places(self, bins: np.ndarray) -> np.ndarray:
         """The (..., dim) indices of bins."""
         return bins[..., None] // self._strides % self.sides
@@ -154,6 +175,6 @@ class Window(Fold):
 window_of = lru_cache(maxsize=8)(Window)
 
 
-def scatter(size: int, count: int) -> np.ndarray:
+def scatter(size: int, count: int, seed: int | list[int] = 0) -> np.ndarray:
     """At most `count` distinct indices below `size`, the same each time and with no pattern."""
-    return np.random.default_rng(0).choice(size, min(size, count), replace=False)
+    return np.random.default_rng(seed).choice(size, min(size, count), replace=False)

@@ -1,14 +1,15 @@
 """Which searches serve an array or a grid, from its size, its layout and the budget."""
 
+import math
 import sys
-from math import prod
 
 from dsfft.core.errors import ArgumentError
 from dsfft.core.goal import Goal
 from dsfft.core.memory import fits, require_memory
+from dsfft.sampling.strata import blind_spot, needed
 from dsfft.signals.array import ArraySignal
 from dsfft.signals.base import Signal
-from dsfft.solvers.handover import Handover, Stage, Trace
+from dsfft.solvers.handover import Handover, Tally, Turn
 from dsfft.solvers.search import Search
 
 # An FFT of this many entries takes a few milliseconds, and a sparse search cannot save more.
@@ -23,23 +24,27 @@ DENSE_LIMIT = 2**30
 FIT_LIMIT = 2**24
 # The default budget of a grid covers a quarter of this many points.
 SUBSET_GRID = 2**22
-# An entry that lines use, and a mode of a tail in each round, each take as long as this many
-# entries of an FFT (measured).
-ENTRY_COST = 32
-MODE_COST = 2**14
-# A search by boxes takes as long as an FFT of this many entries; a fit to gaps takes 4 FFTs.
-BOXES_COST = 2**25
-GAPS_COST = 4
-# Lines fill in a few gaps quickly. Over this share they are slow, and misled by whole blocks.
-FEW_GAPS = 0.02
-# Boxes need several chunks, and as many again to check on. Tiny chunks are as good as entries.
-FEW_CHUNKS = 16
-TINY_CHUNK = 16
-SMALL_CHUNK_BYTES = 2**18
+
+# Times are in entries of an FFT on two or more axes (measured). One of a single axis takes 3 times
+# as long, and one with a large prime factor 6 times.
+_LONG_AXIS, _PRIME_AXIS = 3, 6
+# An entry of a lattice; a mode of a compressible spectrum, in each round; a search by boxes.
+_ENTRY, _TAIL_MODE, _BOXES = 32, 2**14, 2**25
+# A fit around gaps takes this many FFTs.
+_GAPS = 4
+# A search that shows no sign of sparsity may take this share of the FFT's time. Lattices may always
+# take these entries, about 2 ms, and these for each of k modes.
+_DOUBT, _FEW_ENTRIES, _MODE_ENTRIES = 0.25, 2**13, 64
+# Lattices fill in a few gaps quickly. Over this share they are slow, and misled by whole blocks.
+_FEW_GAPS = 0.02
+# Lattices are validated on this many scattered entries, or more.
+_SCATTERED = 256
+# Tiny chunks are as good as entries, and small ones too if samples are very few.
+_TINY_CHUNK, _SMALL_CHUNK_BYTES = 16, 2**18
 # With more axes, a box of a few million entries is too short on each to part the peaks.
-BOX_AXES = 4
-# Lines spend a few times the samples to save rounds, unless the budget is under this.
-TIGHT_BUDGET = 2**15
+_BOX_AXES = 4
+# Lattices spend a few times the samples to save rounds, unless the budget is under this.
+_TIGHT_BUDGET = 2**15
 
 
 def choose_array_search(signal: Signal, goal: Goal, method: str) -> Search:
@@ -51,18 +56,24 @@ def choose_array_search(signal: Signal, goal: Goal, method: str) -> Search:
         )
     if method == "dense":
         _check_dense(signal, goal)
-        return _dense(signal, goal)
+        return Handover(signal, goal, [Turn(_dense, borrows=True)])
     if not isinstance(signal, ArraySignal):
         return _for_grid(signal, goal)
-    size, layout = signal.problem.size, signal.layout
-    if size <= (QUICK_FIT if goal.off_grid else SMALL_ARRAY) and _spare(signal, goal) >= 0:
-        return _dense(signal, goal)
-    chunk = prod(layout.chunks) if layout.medium == "chunked" else 1
-    # So few samples make boxes too small, while lines need one chunk for each at worst.
-    sliver = _tight(goal) and chunk * layout.itemsize <= SMALL_CHUNK_BYTES
-    if goal.off_grid or (chunk > TINY_CHUNK and not sliver):
-        return _for_chunks(signal, goal)
-    return _for_entries(signal, goal)
+    size, layout, (chunks, _) = signal.problem.size, signal.layout, signal.extent()
+    chunk = math.prod(layout.chunks) if layout.medium == "chunked" else 1
+    # So few samples make boxes too small, while lattices need one chunk for each at worst.
+    sliver = _tight(goal) and chunk * layout.itemsize <= _SMALL_CHUNK_BYTES
+    thorough = goal.blind_spot < blind_spot(_SCATTERED, math.inf)
+    small = size <= (QUICK_FIT if goal.off_grid else SMALL_ARRAY)
+    # Where validation would take most of the chunks, the others may as well be read too.
+    few = (chunk > 1 or thorough) and 2 * needed(goal.blind_spot, chunks or size) > (chunks or size)
+    if (small and _spare(signal, goal) >= 0) or (few and _whole(signal, goal)):
+        turns = [Turn(_dense, borrows=True)]
+    elif goal.off_grid or ((chunk > _TINY_CHUNK or thorough) and not sliver):
+        turns = _for_chunks(signal, goal)
+    else:
+        turns = _for_entries(signal, goal)
+    return Handover(signal, goal, turns)
 
 
 def _for_grid(signal: Signal, goal: Goal) -> Search:
@@ -74,108 +85,105 @@ def _for_grid(signal: Signal, goal: Goal) -> Search:
         return _lines(signal, goal)
     # On a small grid a subset gets more from few samples than lines do, and uses theirs too.
     scarce = budget is not None and budget < size <= min(SMALL_ARRAY, 256 * budget)
-    first = Stage(_lines, (budget if budget and scarce else size) // 2)
-
-    def wanted(trace: Trace) -> bool:
-        return scarce or not trace.answered or trace.samples >= size // 8
-
-    return Handover(
-        signal, goal, [first, Stage(_dense, wanted=wanted, borrows=True), Stage(_lines)]
-    )
+    first = Turn(_lines, (budget if budget and scarce else size) // 2)
+    return Handover(signal, goal, [first, Turn(_dense, borrows=True), Turn(_lines)])
 
 
-def _for_entries(signal: ArraySignal, goal: Goal) -> Search:
+def _for_entries(signal: ArraySignal, goal: Goal) -> list[Turn]:
     """Single entries are cheap, so time is the cost.
 
-    Lines are quickest on a sparse spectrum, and boxes on leakage and gaps. Together they may take
-    about as long as the dense search that follows if both fail.
+    Lattices are quickest on a sparse spectrum, and boxes on leakage and gaps. Each goes on only
+    while it is likely to be quicker than the dense search that follows if both fail.
     """
-    size, whole = signal.problem.size, _whole(signal, goal)
-    cap, budget = size // ENTRY_COST, goal.max_samples or sys.maxsize
+    size, whole, spare = signal.problem.size, _whole(signal, goal), _spare(signal, goal)
+    cap, budget = size // _ENTRY, goal.max_samples or sys.maxsize
     if whole and size <= FIT_LIMIT and 4 * (goal.k or 0) > cap:
-        return _dense(signal, goal)  # lines take at least 4 entries for each mode
-    spare = _spare(signal, goal)
+        return [Turn(_dense, borrows=True)]  # lattices take at least 4 entries for each mode
     # A subset takes dozens of FFTs, so on a large grid it must have enough to work with.
     subset = spare >= 0 and size <= FIT_LIMIT and (size <= QUICK_FIT or 4 * budget >= cap)
-    few_axes = len(signal.shape) - signal.shape.count(1) <= BOX_AXES
-    # Before boxes, lines get enough for a clean spectrum of k modes. In a file each entry costs a
-    # page, so there they get 16 MB and 64 pages a mode.
-    first = 2**17 + 512 * (goal.k or 512)
+
+    def for_lattices(tally: Tally) -> float:
+        if tally.missing > _FEW_GAPS * tally.samples:
+            return 0
+        if not whole or not tally.samples:
+            return math.inf
+        fft = _fft_time(signal.shape)
+        if tally.modes:
+            return math.inf if _TAIL_MODE * tally.tail <= _DOUBT * fft else 0
+        return max(_DOUBT * fft / _ENTRY, _FEW_ENTRIES, _MODE_ENTRIES * (goal.k or 0))
+
+    def for_boxes(tally: Tally) -> float:
+        return math.inf if not whole or size * (_GAPS if tally.missing else 1) >= _BOXES else 0
+
+    few_axes = len(signal.shape) - signal.shape.count(1) <= _BOX_AXES
+    # Before boxes, lattices get enough for a clean spectrum of k modes. In a file each entry costs
+    # a page, so there they get 16 MB and 64 pages a mode.
+    first = min(2**17 + 512 * (goal.k or 512), cap)
     pages = 2**24 + 2**18 * (goal.k or 128) if signal.extent()[1] else sys.maxsize
-
     if not (whole or subset):
-        if not few_axes:
-            return Handover(signal, goal, [Stage(_lines)])
-        samples = min(first, cap, budget if budget < 2**17 else budget // 2)
-        lines = Stage(_lines, samples, min(pages, (goal.max_bytes or sys.maxsize) // 2), _few_gaps)
-        return Handover(signal, goal, [lines, Stage(_boxes), Stage(_lines)])
-
-    def suits_lines(trace: Trace) -> bool:
-        return _few_gaps(trace) and not (whole and MODE_COST * trace.effort > size)
-
-    def suits_boxes(trace: Trace) -> bool:
-        return not whole or size * (GAPS_COST if trace.missing else 1) >= BOXES_COST
-
+        samples = min(first, budget if budget < 2**17 else budget // 2)
+        brief = Turn(
+            _lines, samples, min(pages, (goal.max_bytes or sys.maxsize) // 2), for_lattices
+        )
+        return [brief, *_for_chunks(signal, goal)] * few_axes + [Turn(_lines)]
     spare = min(spare, signal.extent()[1] or spare)  # no more than a whole read again
-    lines = Stage(_lines, min(cap, budget // 2), spare, suits_lines)
-    stages = [lines, _dense_stage(signal, goal), Stage(_lines)]
-    if few_axes and GAPS_COST * size >= BOXES_COST:
-        boxes = Stage(_boxes, min(size // 8, budget // 2), spare, suits_boxes)
-        stages[:0] = [
-            Stage(_lines, min(first, lines.samples), min(pages, spare), suits_lines),
-            boxes,
-        ]
-    return Handover(signal, goal, stages)
+    lattices = Turn(_lines, min(cap, budget // 2), spare, for_lattices)
+    turns = [lattices, _dense_turn(signal, goal), Turn(_lines)]
+    if few_axes and _GAPS * size >= _BOXES:
+        brief = lattices._replace(samples=min(first, lattices.samples), bytes=min(pages, spare))
+        turns[:0] = [brief, Turn(_boxes, min(size // 8, budget // 2), spare, for_boxes)]
+    return turns
 
 
-def _for_chunks(signal: ArraySignal, goal: Goal) -> Search:
-    """Chunks are the cost. A failed search should add no more than half to a whole read."""
-    size, spare = signal.problem.size, _spare(signal, goal)
-    chunks, stored = signal.extent()
-    fitted = size <= FIT_LIMIT and spare >= 0
-    if fitted and signal.layout.medium == "chunked" and chunks < FEW_CHUNKS:
-        return _dense(signal, goal)
-    if _whole(signal, goal) and (fitted or not goal.off_grid):
-        cap = size // 2
-    elif fitted and goal.max_samples:
-        cap = goal.max_samples // 2
-    else:
-        return _boxes(signal, goal)
-    first = Stage(_boxes, cap, min(spare, stored // 2 or spare))
-    return Handover(signal, goal, [first, _dense_stage(signal, goal), Stage(_boxes)])
+def _for_chunks(signal: ArraySignal, goal: Goal) -> list[Turn]:
+    """Chunks are the cost. A dense search takes over those that boxes read, and reads the rest."""
+    size, stored = signal.problem.size, signal.extent()[1]
+    rationed = size <= FIT_LIMIT and (goal.max_bytes or stored) < stored
+    if rationed or _whole(signal, goal):
+        build = _raw_boxes if stored else _boxes
+        first = Turn(build) if stored else Turn(build, size // 2)
+        return [first, _dense_turn(signal, goal), Turn(build)]
+    if size <= FIT_LIMIT and goal.max_samples:
+        first = Turn(_boxes, goal.max_samples // 2, _spare(signal, goal))
+        return [first, _dense_turn(signal, goal), Turn(_boxes)]
+    return [Turn(_boxes)]
+
+
+def _fft_time(shape: tuple[int, ...]) -> int:
+    rough = max(n // math.gcd(n, math.factorial(13) ** 50) for n in shape) > 2**7
+    size = math.prod(shape)
+    return size * (_PRIME_AXIS if rough else _LONG_AXIS if size == max(shape) else 1)
 
 
 def _spare(signal: ArraySignal, goal: Goal) -> int:
-    """The bytes that the budget leaves beside one read of the whole array; negative if none.
-
-    A large array is not read whole if that would leave too little to try a sparse search first.
-    """
-    stored = signal.extent()[1]
-    spare = (goal.max_bytes or sys.maxsize) - stored
-    return -1 if spare < stored // 8 and signal.problem.size > QUICK_FIT else spare
+    """The bytes that the budget leaves beside one read of the whole array; negative if none."""
+    return (goal.max_bytes or sys.maxsize) - signal.extent()[1]
 
 
 def _whole(signal: ArraySignal, goal: Goal) -> bool:
     """Whether "auto" may read every entry."""
-    limit = min(goal.max_samples or DENSE_LIMIT, DENSE_LIMIT)
-    return signal.problem.size <= limit and _spare(signal, goal) >= 0
+    limit = min(goal.max_samples or DENSE_LIMIT, FIT_LIMIT if goal.off_grid else DENSE_LIMIT)
+    if signal.problem.size > limit or _spare(signal, goal) < 0:
+        return False
+    return signal.problem.size <= FIT_LIMIT or _has_room(signal, goal, False)
+
+
+def _has_room(signal: ArraySignal, goal: Goal, gaps: bool) -> bool:
+    from dsfft.solvers.dense import dense_bytes
+
+    return fits(dense_bytes(signal, goal, gaps))
 
 
 def _tight(goal: Goal) -> bool:
-    return goal.max_samples is not None and goal.max_samples < TIGHT_BUDGET
+    return goal.max_samples is not None and goal.max_samples < _TIGHT_BUDGET
 
 
-def _few_gaps(trace: Trace) -> bool:
-    return trace.missing <= FEW_GAPS * trace.samples
+def _dense_turn(signal: ArraySignal, goal: Goal) -> Turn:
+    def allowed(tally: Tally) -> float:
+        gaps = tally.missing > 0 or _spare(signal, goal) < 0
+        return math.inf if _has_room(signal, goal, gaps) else 0
 
-
-def _dense_stage(signal: ArraySignal, goal: Goal) -> Stage:
-    def wanted(trace: Trace) -> bool:
-        from dsfft.solvers.dense import dense_bytes
-
-        return fits(dense_bytes(signal, goal, gaps=trace.missing > 0))
-
-    return Stage(_dense, wanted=wanted, borrows=True)
+    return Turn(_dense, allowed=allowed, borrows=True)
 
 
 def _lines(signal: Signal, goal: Goal) -> Search:
@@ -188,11 +196,15 @@ def _lines(signal: Signal, goal: Goal) -> Search:
     return LatticeSearch(signal.problem, goal, signal.epsilon, cheap=not tight, price=price)
 
 
-def _boxes(signal: Signal, goal: Goal) -> Search:
+def _boxes(signal: Signal, goal: Goal, raw: bool = False) -> Search:
     from dsfft.solvers.blocks import BlockSearch
 
     assert isinstance(signal, ArraySignal)
-    return BlockSearch(signal, goal)
+    return BlockSearch(signal, goal, raw)
+
+
+def _raw_boxes(signal: Signal, goal: Goal) -> Search:
+    return _boxes(signal, goal, raw=True)
 
 
 def _dense(signal: Signal, goal: Goal) -> Search:
@@ -211,13 +223,13 @@ def _check_dense(signal: Signal, goal: Goal) -> None:
             f'This grid has about 2^{size.bit_length() - 1} points, too many for method="dense": '
             + instead
         )
-    for name, limit, needed, unit in (
+    for name, limit, amount, unit in (
         ("max_samples", goal.max_samples, size, "entries"),
         ("max_bytes", goal.max_bytes, stored, "bytes"),
     ):
-        if limit is not None and limit < needed:
+        if limit is not None and limit < amount:
             raise ArgumentError(
-                f'method="dense" reads all {needed:,} {unit}, and {name} is {limit:,}. '
+                f'method="dense" reads all {amount:,} {unit}, and {name} is {limit:,}. '
                 f"Raise {name}, or {instead}"
             )
     what = f'method="dense" on {size:,} entries'

@@ -54,6 +54,9 @@ KINDS = {
     "segments": Kind("dsfft.sampling.segments:Segments", "centres steps seams"),
     "entries": Kind("dsfft.sampling.entries:Entries", "shape positions"),
     "slab": Kind("dsfft.sampling.entries:Slab", "starts stops counted"),
+    "raw boxes": Kind(
+        "dsfft.sampling.blocks:RawBlocks", "shape origins spread frequencies amplitudes bins peaks"
+    ),
     "boxes": Kind(
         "dsfft.sampling.blocks:Blocks",
         "shape origins spread frequencies amplitudes bins peaks",

@@ -28,12 +28,9 @@ def scene(shape, real):
 
 @settings(max_examples=40)
 @given(SHAPES, st.booleans())
-def test_tones_are_rendered_and_correlated(shape, real):
+def test_tones_are_rendered(shape, real):
     window, frequencies, local, values = scene(shape, real)
     np.testing.assert_allclose(window.render(frequencies, local[0]), values, atol=1e-12)
-    points = np.indices(shape).reshape(len(shape), -1).T
-    sums = values.ravel() @ np.exp(-2j * np.pi * (points / window.array) @ frequencies.T)
-    np.testing.assert_allclose(window.correlate(frequencies, values), sums, atol=1e-10)
     rows, columns = window.halves
     folded = (rows[:, None] + columns).reshape(*window.padded, -1)
     np.testing.assert_array_equal(np.moveaxis(folded, -1, 0), np.indices(window.padded))

@@ -14,6 +14,8 @@ from dsfft.core import memory
 from dsfft.core.errors import IncompleteWarning
 from tests.support.arrays import assert_largest, assert_spectrum, sparse_array, tones, white
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (512, 768)
 LEAKY = 2 * tones(SHAPE, [[20.3, -100.5], [200.7, 31.1], [-77.5, 300.4]], [3, 2j, 1]).real
 SPARSE = sparse_array(SHAPE, 10, real=True)

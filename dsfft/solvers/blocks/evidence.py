@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dsfft.sampling.blocks import Blocks, Readings
+from dsfft.sampling.blocks import Blocks, BoxReports
 from dsfft.sampling.peaks import raised
 from dsfft.sampling.window import Window, scatter
 
@@ -15,7 +15,7 @@ _SENTINELS = 64
 _SHARP, _NEAR = 1e-3, 3
 
 
-class Evidence:
+class BinTable:
     """Values by box and bin. A bin that has been asked for once is asked for ever after.
 
     Attributes:
@@ -39,8 +39,8 @@ class Evidence:
         self.coloured = self._whole = np.zeros(0, bool)
         self._zone_floors = np.full(len(window.zone_slots), math.inf)
 
-    def add(self, request: Blocks, readings: Readings) -> None:
-        window, usable = self.window, np.isfinite(readings.doubt)
+    def add(self, request: Blocks, reports: BoxReports) -> None:
+        window, usable = self.window, np.isfinite(reports.doubt)
         if not usable.any():
             return
         asked = request.bins
@@ -54,13 +54,13 @@ class Evidence:
         self.neighbours = self.find(window.around(bins))
         if window.real:
             self._mirrors = self.find(window.mirror(bins))
-            new[:, self._mirrors[self.find(asked)]] = readings.values[usable].conj()
-        new[:, self.find(asked)] = readings.values[usable]
+            new[:, self._mirrors[self.find(asked)]] = reports.values[usable].conj()
+        new[:, self.find(asked)] = reports.values[usable]
         new += self._predict(request.frequencies, request.amplitudes, origins)
         self.origins = np.concatenate([self.origins, origins])
 
-        floors, shares = readings.floors[usable], readings.count[usable] / window.size
-        reported = np.median(floors, axis=1) + readings.doubt[usable]
+        floors, shares = reports.floors[usable], reports.count[usable] / window.size
+        reported = np.median(floors, axis=1) + reports.doubt[usable]
         self._reported = np.concatenate([self._reported, reported])
         self._whole = np.concatenate([self._whole, shares == 1])
         # A floor includes the leakage of tones not yet subtracted, so the lowest is the truest.
@@ -95,17 +95,17 @@ class Evidence:
         """What some tones give to `values`."""
         return self._predict(frequencies, amplitudes, self.origins) * self.seen
 
-    def scatter(self, rest: np.ndarray) -> np.ndarray:
+    def scatter(self, residual: np.ndarray) -> np.ndarray:
         """(boxes,) the power that a fit leaves in a typical bin; 0 for a box with gaps."""
-        power = np.abs(rest[:, self.find(self.sentinels)]) ** 2
+        power = np.abs(residual[:, self.find(self.sentinels)]) ** 2
         return np.median(power, axis=1) / math.log(2) * self._whole
 
-    def weigh(self, rest: np.ndarray, least: float) -> None:
+    def weigh(self, residual: np.ndarray, least: float) -> None:
         """Set `noise` and `floors` from what a fit leaves. `noise` is at least `least`.
 
         An early box of clean data took the tones' leakage for its noise.
         """
-        lowered = np.minimum(self._reported, 2 * self.scatter(rest))
+        lowered = np.minimum(self._reported, 2 * self.scatter(residual))
         self.noise = np.maximum(np.where(self._whole, lowered, self._reported), least)
         usual = np.median(self._zone_floors)
         fall = 4 * np.median(self.noise) / usual if usual else 1.0

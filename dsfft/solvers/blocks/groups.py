@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsfft.sampling.window import Window
-from dsfft.solvers.blocks.evidence import Evidence
+from dsfft.solvers.blocks.evidence import BinTable
 
 # Tones within this many bins of each other leak too much to be fitted apart.
 _COUPLED = 2.5
@@ -32,7 +32,7 @@ def merged(
 
 
 def batches_of(
-    evidence: Evidence, frequencies: np.ndarray
+    evidence: BinTable, frequencies: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray, bool]]:
     """Groups of coupled tones and their bins' positions, stacked with others of their size."""
     window = evidence.window

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsfft.solvers.blocks.newton import Patch, pin
+from dsfft.solvers.blocks.patch import Patch
 
 # Grid points of one search. Few boxes could not tell more apart; 2^18 points take 0.1 s.
 _FEW_POINTS, _MANY_POINTS, _MANY_BOXES = 2**15, 2**18, 16
@@ -45,7 +45,7 @@ def next_level(lengths: np.ndarray, scales: list[Scale], reach: np.ndarray, lowe
 def locate(
     whitened: Whitened,
     scales: list[Scale],
-    rest: np.ndarray,
+    residual: np.ndarray,
     centre: np.ndarray,
     reach: np.ndarray,
     hints: np.ndarray,
@@ -53,7 +53,7 @@ def locate(
 ) -> np.ndarray:
     """Up to `count` distinct frequencies within centre ± reach, the best first.
 
-    `rest` is (boxes, bins), weighted. Boxes near each other pick a coarse frequency, and those
+    `residual` is (boxes, bins), weighted. Boxes near each other pick a coarse frequency, and those
     farther apart sharpen it. A tone too near one of the `hints` to show at the coarse levels is
     looked for around them. Nothing is returned if a level lacks boxes.
     """
@@ -68,10 +68,10 @@ def locate(
         near = replace(patch, origins=patch.origins[members], weights=patch.weights[:, members])
         wanted = max(_POLISHED, 2 * count)
         found = [
-            _grid_maxima(whitened, near, rest[members], middle, reach, scales[level], wanted)
+            _grid_maxima(whitened, near, residual[members], middle, reach, scales[level], wanted)
             for middle in centres
         ]
-        best = _polish(near, rest[members], np.concatenate(found))
+        best = _polish(near, residual[members], np.concatenate(found))
         cell = lengths / extent
         if level == len(scales) - 1:
             return best[distinct(best, cell / 2, lengths, count, patch.mirrored)]
@@ -108,7 +108,7 @@ def _points(lengths: np.ndarray, extent: np.ndarray, reach: np.ndarray, density:
 def _grid_maxima(
     whitened: Whitened,
     patch: Patch,
-    rest: np.ndarray,
+    residual: np.ndarray,
     centre: np.ndarray,
     reach: np.ndarray,
     scale: Scale,
@@ -140,13 +140,13 @@ def _grid_maxima(
     cut = int(np.abs(np.cumsum(sizes) - sizes.sum() / 2).argmin()) + 1
     halves = []
     for half in (factors[:cut], factors[cut:]):
-        by_box = np.ones((len(rest), 1), np.complex64)
-        by_bin = np.ones((rest.shape[1], 1), np.complex64)
+        by_box = np.ones((len(residual), 1), np.complex64)
+        by_bin = np.ones((residual.shape[1], 1), np.complex64)
         for phases, responses in half:
             by_box, by_bin = _outer(by_box, phases), _outer(by_bin, responses)
         halves.append((by_box, by_bin))
     (rows_box, rows_bin), (columns_box, columns_bin) = halves
-    parts = patch.weights[0, :, None] * rest @ whitened.directions.conj() * whitened.gains
+    parts = patch.weights[0, :, None] * residual @ whitened.directions.conj() * whitened.gains
     parts = (parts / (np.abs(parts).max() or 1.0)).astype(np.complex64)
     norms = np.abs(rows_bin.T) ** 2 @ np.abs(columns_bin) ** 2
     least = 1e-6 * norms.max()
@@ -167,12 +167,9 @@ def _outer(so_far: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return (so_far[:, :, None] * factor[:, None].astype(np.complex64)).reshape(len(so_far), -1)
 
 
-def _polish(patch: Patch, rest: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+def _polish(patch: Patch, residual: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     """Candidates, each moved to its own best fit, in order of what they explain."""
-    tones = pin(patch.window, frequencies[:, None], 0.5)
+    tones = patch.window.pin(frequencies[:, None], 0.5)
     amplitudes = np.zeros((len(tones), 1), np.complex128)
-    errors = np.broadcast_to(rest, (len(tones), *rest.shape))
-    for _ in range(3):
-        tones, amplitudes = patch.step(tones, amplitudes, errors)[:2]
-        errors = rest - patch.fitted(tones, amplitudes)
-    return tones[np.argsort((np.abs(errors) ** 2).sum(axis=(1, 2)), kind="stable"), 0]
+    found = patch.fit(tones, amplitudes, residual, steps=3, rtol=0.0)
+    return found.frequencies[np.argsort(-found.gain, kind="stable"), 0]

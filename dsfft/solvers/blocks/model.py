@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dsfft.sampling.peaks import spill
-from dsfft.solvers.blocks.cluster import HOT, Cluster
-from dsfft.solvers.blocks.evidence import Evidence
+from dsfft.solvers.blocks.evidence import BinTable
 from dsfft.solvers.blocks.groups import GROUP_TONES, batches_of, merged
 from dsfft.solvers.blocks.locate import Scale, next_level
-from dsfft.solvers.blocks.newton import Patch, both_signs, pin
-from dsfft.solvers.blocks.single import solve_singles
+from dsfft.solvers.blocks.multiton import HOT, Multiton
+from dsfft.solvers.blocks.patch import Patch
+from dsfft.solvers.blocks.singleton import solve_singletons
 
-# The most bins of a cluster: in 3-D, those around two or three dozen strong ones.
-_CLUSTER_BINS = 192
+# The most bins of a multiton: in 3-D, those around two or three dozen strong ones.
+_MULTITON_BINS = 192
 # With this many boxes, a steady peak that no single tone fits is searched for several.
 _FEW_BOXES = 8
 # Boxes that part about two dozen tones in one peak.
@@ -46,20 +46,20 @@ class Unexplained(NamedTuple):
     broad: np.ndarray
 
 
-class Model:
-    """Tones with (tones, dim) frequencies, and what they leave of the evidence (`rest`)."""
+class ToneModel:
+    """Tones with (tones, dim) frequencies, and what they leave of the evidence (`residual`)."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: BinTable) -> None:
         self.evidence, self.window = evidence, evidence.window
         self.frequencies = np.zeros((0, len(self.window.shape)))
         self.amplitudes = np.zeros(0, np.complex128)
         self.variances = np.zeros(0)
-        self.rest = evidence.values
+        self.residual = evidence.values
         #: The power of the strongest tone that the last solve added, or 0.
         self.novelty = 0.0
         self._deviations = np.zeros_like(self.frequencies)
         self._least, self._failures, self._thorough = 0.0, 0, 0
-        # The tones that `rest` lacks, as rows of frequencies and then the amplitude.
+        # The tones that `residual` lacks, as rows of frequencies and then the amplitude.
         self._subtracted = np.zeros((0, len(self.window.shape) + 1), np.complex128)
 
     def solve(self, scales: list[Scale], least: float, snap_within: float) -> Unexplained:
@@ -70,7 +70,7 @@ class Model:
         """
         self._least, self.novelty, self._thorough = least, 0.0, _THOROUGH
         self._failures = min(self._failures, _FAILURES - _THOROUGH - 1)
-        self.rest, self._subtracted = self.evidence.values, self._subtracted[:0]
+        self.residual, self._subtracted = self.evidence.values, self._subtracted[:0]
         self._refine()
         failed: dict[int, int] = {}
         tried = np.zeros(len(self.evidence.bins), bool)
@@ -81,10 +81,10 @@ class Model:
             # A tone that was tried and then dropped is left to the search.
             fresh = ~tried[peaks]
             known = len(self.amplitudes)
-            changed = self._add_singles(peaks[fresh], scales, failed)
+            changed = self._add_singletons(peaks[fresh], scales, failed)
             added = self.window.around(self.window.nearest(self.frequencies[known:]))
             tried |= np.isin(self.evidence.bins, self.window.leaders(added))
-            changed = changed or self._add_crowded(peaks, leaks, scales, failed)
+            changed = changed or self._add_multitons(peaks, leaks, scales, failed)
             if not changed:
                 break
             self._refine()
@@ -103,14 +103,14 @@ class Model:
 
     def both_signs(self) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies and amplitudes of all modes, with the conjugates of real data."""
-        return both_signs(self.window, self.frequencies, self.amplitudes)
+        return self.window.both_signs(self.frequencies, self.amplitudes)
 
     def _powers(self, columns: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """By bin: the weighted mean power of the rest, and its mean ratio to that of noise."""
+        """By bin: the weighted mean power of the residual, and its mean ratio to that of noise."""
         evidence = self.evidence
         seen = np.arange(len(evidence.noise))[:, None] >= evidence.since[columns]
         weights = seen / np.maximum(evidence.noise[:, None], evidence.floors[columns])
-        total = (weights * np.abs(self.rest[:, columns]) ** 2).sum(axis=0)
+        total = (weights * np.abs(self.residual[:, columns]) ** 2).sum(axis=0)
         return total / weights.sum(axis=0), total / seen.sum(axis=0)
 
     def _broad(self, peaks: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ class Model:
         return evidence.coloured[peaks] & low & old
 
     def _peaks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The positions of the rest's peaks, the clearest first, and what others leak into them."""
+        """The positions of the peaks left, the clearest first, and what others leak into them."""
         evidence, window = self.evidence, self.window
         power, contrast = self._powers()
         near = evidence.neighbours
@@ -140,28 +140,30 @@ class Model:
         order = np.flatnonzero(clear)[np.argsort(-contrast[peaks[clear]], kind="stable")]
         return peaks[order], leaks[order]
 
-    def _add_singles(self, peaks: np.ndarray, scales: list[Scale], failed: dict[int, int]) -> bool:
+    def _add_singletons(
+        self, peaks: np.ndarray, scales: list[Scale], failed: dict[int, int]
+    ) -> bool:
         """Add, all at once, the tones that have a peak to themselves."""
         evidence, window = self.evidence, self.window
         taken = window.leaders(window.around(window.nearest(self.frequencies)))
         peaks = peaks[~np.isin(evidence.bins[peaks], taken)]
         if not len(peaks):
             return False
-        singles = solve_singles(evidence, self.rest, peaks)
-        if singles.solved.any():
-            self.novelty = max(self.novelty, float(self._powers(peaks[singles.solved])[0].max()))
-            new = pin(window, singles.frequencies[singles.solved], 0.5)
+        singletons = solve_singletons(evidence, self.residual, peaks)
+        if singletons.solved.any():
+            self.novelty = max(self.novelty, float(self._powers(peaks[singletons.solved])[0].max()))
+            new = window.pin(singletons.frequencies[singletons.solved], 0.5)
             self.frequencies = np.vstack([self.frequencies, new])
             self.amplitudes = np.r_[self.amplitudes, np.zeros(len(new))]
             return True
         # More boxes will settle these at less cost than a search, unless several tones beat slowly.
-        for row in np.flatnonzero(singles.steady):
+        for row in np.flatnonzero(singletons.steady):
             if np.count_nonzero(evidence.seen[:, peaks[row]]) < _FEW_BOXES:
-                reach = 2 * singles.errors[row]
+                reach = 2 * singletons.errors[row]
                 failed[int(peaks[row])] = next_level(window.lengths, scales, reach, 0)
         return False
 
-    def _add_crowded(
+    def _add_multitons(
         self, peaks: np.ndarray, leaks: np.ndarray, scales: list[Scale], failed: dict[int, int]
     ) -> bool:
         """Search the peaks one by one. `failed` gains the bins of those that do not resolve."""
@@ -175,7 +177,7 @@ class Model:
             if contrast[0] <= HOT or peak in failed:
                 continue
             # A sum of steady tones is in every box, and a chirp or a burst only in some.
-            by_box = np.abs(self.rest[evidence.since[peak] :, peak]) ** 2
+            by_box = np.abs(self.residual[evidence.since[peak] :, peak]) ** 2
             if np.median(by_box) < _FLEETING * by_box.mean():
                 failed[peak] = len(scales) - 1
                 continue
@@ -193,12 +195,12 @@ class Model:
             places, origins = window.places(bins)[None], evidence.origins[boxes]
             ones, identity = np.ones((1, len(origins))), np.eye(len(bins))[None]
             patch = Patch(window, origins, places, ones, identity, mirrored)
-            values = self.rest[boxes][:, columns]
+            values = self.residual[boxes][:, columns]
             values = values + patch.fitted(frequencies[None], amplitudes[None])[0]
             noise = np.maximum(evidence.noise[boxes], evidence.floors[peak]) + leak / HOT
             within = [Scale(extent, members[boxes]) for extent, members in scales]
             most = GROUP_TONES // 2 if self._thorough > 0 else 3
-            found = Cluster(patch, values, noise, within).resolve(frequencies, amplitudes, most)
+            found = Multiton(patch, values, noise, within).resolve(frequencies, amplitudes, most)
             self._failures = max(0, self._failures + (-1 if found.settled else 1))
             if not found.settled:
                 self._thorough -= 1
@@ -222,7 +224,7 @@ class Model:
         while True:
             wider = np.unique(neighbours[strong])
             wider = wider[wider >= 0]
-            if len(wider) == len(columns) or (len(columns) and len(wider) > _CLUSTER_BINS):
+            if len(wider) == len(columns) or (len(columns) and len(wider) > _MULTITON_BINS):
                 return columns
             columns = wider
             power, contrast = self._powers(columns)
@@ -266,20 +268,20 @@ class Model:
         self.variances, self._deviations = np.zeros(0), np.zeros((0, evidence.origins.shape[1]))
 
     def _subtract(self) -> None:
-        """Bring `rest` up to date, at the cost of only those tones that have changed."""
+        """Bring `residual` up to date, at the cost of only those tones that have changed."""
         old, new = self._subtracted, np.column_stack([self.frequencies, self.amplitudes])
         new = self._subtracted = new[self.amplitudes != 0]
         was, now = (rows.view(f"V{16 * rows.shape[1]}").ravel() for rows in (old, new))
         gone, come = old[~np.isin(was, now)], new[~np.isin(now, was)]
         gone[:, -1] *= -1
-        rest, tones = self.rest, np.vstack([gone, come])
+        residual, tones = self.residual, np.vstack([gone, come])
         if len(tones) >= len(new):
-            rest, tones = self.evidence.values, new
-        self.rest = rest - self.evidence.fitted(tones[:, :-1].real, tones[:, -1])
+            residual, tones = self.evidence.values, new
+        self.residual = residual - self.evidence.fitted(tones[:, :-1].real, tones[:, -1])
 
     def _update(self) -> None:
         self._subtract()
-        self.evidence.weigh(self.rest, self._least)
+        self.evidence.weigh(self.residual, self._least)
 
     def _step(
         self, tones: np.ndarray, columns: np.ndarray, mirrored: bool, fixed: np.ndarray
@@ -293,14 +295,13 @@ class Model:
         places = self.window.places(evidence.bins[columns])
         masks = bins[:, None] * np.eye(bins.shape[1])
         patch = Patch(self.window, evidence.origins, places, weights, masks, mirrored)
-        rest = patch.weighted(np.moveaxis(self.rest[:, columns], 0, 1))
-        step = patch.step(self.frequencies[tones], self.amplitudes[tones], rest, fixed[tones])
-        misfit = np.maximum(step.misfit, 1.0)
+        start = self.frequencies[tones], self.amplitudes[tones]
+        values = patch.weighted(np.moveaxis(self.residual[:, columns], 0, 1)) + patch.fitted(*start)
         # Moving many tones is slow, and the steps left out add up to under one standard error.
-        count = len(self.amplitudes)
-        worth = step.gain >= (1 / count if count > _MANY_TONES else 0.0)
-        self.frequencies[tones[worth]] = step.frequencies[worth]
-        self.amplitudes[tones[worth]] = step.amplitudes[worth]
+        least = 1 / max(len(self.amplitudes), _MANY_TONES)
+        step = patch.fit(*start, values, fixed[tones], steps=2, rtol=0.0, atol=least)
+        misfit = np.maximum(step.misfit, 1.0)
+        self.frequencies[tones], self.amplitudes[tones] = step.frequencies, step.amplitudes
         self.variances[tones] = step.variances * misfit
         self._deviations[tones] = step.deviations * np.sqrt(misfit)[..., None]
         return float(step.gain.max())

@@ -1,23 +1,29 @@
 """The rounds of a search by boxes: which to read next, and when to stop."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dsfft.core.cost import Cost
 from dsfft.core.goal import Goal
 from dsfft.sampling.base import Request
-from dsfft.sampling.blocks import Blocks, Readings, slices
+from dsfft.sampling.blocks import Blocks, BoxReports, RawBlocks, slices
+from dsfft.sampling.strata import blind_spot, needed
 from dsfft.sampling.window import Window, window_of
 from dsfft.signals.array import ArraySignal
-from dsfft.solvers.blocks.survey import Survey
+from dsfft.solvers.blocks.endings import DENSE, settled, unsettled
+from dsfft.solvers.blocks.fallback import best_checked, with_trend
+from dsfft.solvers.blocks.survey import Assessment, BoxPeaks, BoxSurvey, Selection
 from dsfft.solvers.blocks.tiling import Tiling
-from dsfft.solvers.blocks.verdict import Probes, conclude
+from dsfft.solvers.blocks.validation import Inspection
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
+from dsfft.solvers.stopping import Ending, Reason, Validation, conclude
 
-# Boxes that a result must predict: two corners and two more, or up to 12 to be called exact.
-_CHECKS, _EXACT_CHECKS = 4, 12
+# Boxes that a fit must predict before it is worth validating: two corners and two more.
+_CHECKS = 4
 # Boxes per level that tell one tone's frequency from a thousand others.
 _LADDER = 5
 # A search gives up after this many boxes; sooner if so many peaks are open that they look like a
@@ -28,139 +34,267 @@ _MAX_VALUES = 2**24
 # Along an axis this short, such as colours, there are too few entries to fit several tones and
 # their frequencies too. Tones at its whole frequencies can make any pattern.
 _SHORT_AXIS = 4
+# The most boxes in a round, and on which a budget is used up.
+_MOST_BOXES = 2**12
+# One part in this many of a budget is not fitted to.
+_KEPT_BACK = 8
+# Peaks that a box reports if it only validates.
+_FEW_PEAKS = 8
+
+
+class BoxRound(NamedTuple):
+    """A round that was read. `validating` says that it was not part of the search for tones."""
+
+    request: Blocks
+    boxes: np.ndarray
+    validating: bool
+    missing: int
 
 
 class BlockSearch(Search):
     """Peaks in one box give coarse frequencies, and their phases in others the fine part.
 
-    Each box is first a check of the tones found before it, and then evidence for the next fit.
+    A fit that predicts a few boxes is then validated on single chunks all over the array.
+
+    Args:
+        raw: fetch the boxes' entries, for a later search that must not read them again.
     """
 
     method = "boxes"
     default_samples = 2**30
 
-    def __init__(self, signal: ArraySignal, goal: Goal) -> None:
-        self._signal, self._goal = signal, goal
-        self._survey = self._begin(None)
-        # A finished survey, which stands if the one with larger boxes does not finish.
-        self._earlier: Survey | None = None
-        # The largest boxes that have been tried, and whether to try larger ones next.
-        self._tried, self._deeper = self._survey.tiling, False
-        self._starts = self._ends = np.zeros((0, signal.problem.dim), np.int64)
-        self._probes = Probes()
-        self._missing = 0
-        self._stop = ""
+    def __init__(self, signal: ArraySignal, goal: Goal, raw: bool = False) -> None:
+        self._signal, self._goal, self._raw = signal, goal, raw
+        # One for each size of box in which new tones showed.
+        self._surveys = [self._begin(None)]
+        self._chunks = self._survey.tiling.smallest()
+        self._rounds: list[BoxRound] = []
+        self._inspected: Inspection | None = None
+        # Why the search stopped; None for a fit that passed its check.
+        self._stopped: Reason | None = Reason.RUNNING
 
     def accepts(self, request: Request) -> bool:
         return isinstance(request, Blocks)
 
     def plan(self, rng: np.random.Generator, left: Allowance) -> Sequence[Request]:
-        survey = self._survey
-        self._stop = ""
-        if self._deeper and (shape := self._tried.larger()):
-            tiling = Tiling(self._signal, self._goal, shape)
-            origins = self._draw(rng, tiling, 1, [], checking=False)
-            # Worth a look only if the boxes to follow it up can be paid for as well.
-            if origins and left.covers(Cost(*(8 * part for part in tiling.box_cost()))):
-                return [self._request(shape, origins, 0, np.zeros(0, np.int64))]
-        spread, ladder, checking = self._needs()
-        if not spread:
-            return []
-        tiling = survey.tiling
-        origins = self._draw(rng, tiling, spread, ladder, checking)
-        costs = np.array([self._signal.box_cost(slices(at, tiling.shape)) for at in origins])
-        totals = np.cumsum(costs.reshape(-1, 3), axis=0)
-        count = int(((totals[:, 0] <= left.samples) & (totals[:, 2] <= left.bytes)).sum())
-        if not count:
-            over = "max_samples" if origins and totals[0, 0] > left.samples else "max_bytes"
-            self._stop = "done" if survey.confirmed > 1 else over if origins else "exhausted"
-            return []
-        return [self._request(tiling.shape, origins[:count], min(count, spread), survey.wanted)]
+        self._stopped, request = None, self._plan_larger(rng, left)
+        if request is None and not self._ready():
+            request = self._plan_search(rng, left)
+        # An answer that fails already needs no validation, if a later search will replace it.
+        if request is None and self._stopped is None and not (self._raw and self._fails()):
+            request = self._plan_validation(rng, left, self._chunks, self._unvalidated())
+        # A job that was told how much to read, and has no good answer, fits all of that.
+        limited = (self._goal.max_bytes or math.inf) < self._signal.extent()[1]
+        if request is None and (limited or self._stopped is Reason.BUDGET) and self._fails():
+            small = self._chunks.affordable(left) <= _MOST_BOXES
+            tiling = self._chunks if small else self._survey.tiling
+            count = _MOST_BOXES - len(self._read())
+            request = self._plan_validation(rng, left, tiling, count, feeds=False)
+        if request is not None:
+            self._stopped = Reason.RUNNING
+        return [] if request is None else [request]
 
     def absorb(self, requests: Sequence[Request], values: Sequence[np.ndarray]) -> None:
-        self._stop = ""
+        self._stopped = Reason.RUNNING
         for request, rows in zip(requests, values, strict=True):
             assert isinstance(request, Blocks)
-            window = self._window(tuple(request.shape))
-            readings = request.unpack(window, rows)
-            self._starts = np.vstack([self._starts, request.origins])
-            self._ends = np.vstack([self._ends, request.origins + window.sides])
-            self._missing += request.cost(self._signal).samples - int(readings.count.sum())
-            self._probes.add(window, request.origins, readings)
-            if not len(request.bins):
-                self._look_deeper(window, readings)
-                continue
-            if (
-                window.shape != self._survey.window.shape
-            ):  # a stored round, planned for another goal
-                self._survey = self._begin(window.shape)
-                self._tried = self._survey.tiling
-            survey = self._survey
-            survey.absorb(request, readings)
-            blank = not survey.new_peaks and not len(survey.model.amplitudes)
-            short = self._goal.k is not None and survey.confirmed > 1 and not survey.filled
-            scouting = survey.rounds == 1 and not survey.confirmed > 1
-            self._deeper = (
-                (short or (scouting and (blank or survey.faint)))
-                and survey.rounds > 0
-                and not survey.exact
-                and not self._within_tolerance()
-            )
-        self.modes = len(self._survey.model.both_signs()[1])
-        self.residual = self._survey.residual
+            window, survey = self._window(tuple(request.shape)), self._survey
+            reports, fits = request.unpack(window, rows), bool(len(request.bins))
+            least = max(survey.least(survey.latest.power), survey.latest.noise**2 / window.size)
+            boxes = Inspection.of(len(self._rounds), window, request, reports, least)
+            self._inspected = boxes if self._inspected is None else self._inspected.joined(boxes)
+            validating = request.validates or (fits and self._ready())
+            ends = np.minimum(request.origins + window.sides, window.lengths)
+            missing = int((ends - request.origins).prod(axis=1).sum() - reports.count.sum())
+            read = np.stack([request.origins, ends], axis=1)
+            self._rounds.append(BoxRound(request, read, validating, missing))
+            # If most boxes disagree the fit is wrong. If a few do, no steady tones will fit.
+            outliers = boxes.outliers(survey.rounding, survey.matters)
+            regional = validating and 0 < outliers.sum() < len(outliers) / 2
+            if fits and not regional:
+                if window.shape != survey.window.shape:  # a stored round, planned for another goal
+                    self._surveys.append(self._begin(window.shape))
+                self._survey.absorb(request, reports)
+            elif not request.spread:
+                self._absorb_larger(window, reports)
+        self.modes = int(self._survey.window.modes(self._survey.model.frequencies).sum())
+        self.residual = self._last_check().residual
 
     def outcome(self) -> Outcome:
-        survey, stop = self._survey, self._stop
-        if self._earlier is not None and stop != "done":
-            survey, stop = self._earlier, stop and "done"
-        return conclude(survey, stop, self._probes, self._missing, len(self._starts))
+        selection, ending, validation, survey = self._conclusion()
+        blind, boxes, warning = self._blind_spot(), len(self._read()), ""
+        stored = bool(self._signal.extent()[0])
+        if ending.reason.status != "incomplete" and blind:
+            scope = f"A change in up to {100 * blind:.2g}% of the {'chunks' if stored else 'array'}"
+            detail = f"{ending.detail} {scope} could lie unread (at 95% confidence)."
+            ending = ending._replace(detail=detail.strip())
+            # The same would be seen of an array that is empty but for a few chunks.
+            if not selection.frequencies.any() and validation.residual <= survey.rounding:
+                warning = (
+                    f"All {boxes} boxes hold one value, and the data may lie elsewhere. {DENSE}"
+                )
+        return conclude(
+            *selection[:3],
+            self._goal,
+            ending,
+            validation,
+            warning,
+            noise=survey.latest.noise if self._goal.noise is None else self._goal.noise,
+            standard_error=survey.standard_error,
+            missing=sum(each.missing for each in self._rounds),
+            blind_spot=blind if stored else math.nan,
+        )
 
     def forecast(self) -> Forecast:
-        tiling = self._survey.tiling
+        tiling, goal = self._survey.tiling, self._goal
         # A box fixes a frequency to about a hundredth of its bin, and a search bridges 2^15 more.
         cells = math.prod(max(1.0, n / 50) for n in tiling.counts[tiling.sides > 1].tolist())
         cells *= math.prod(tiling.counts[tiling.sides == 1].tolist())
         ladder = min(len(tiling.levels) - 1, int(math.log2(cells) // 12))
         boxes = 1 + self._first_count() + _CHECKS + (ladder and (ladder + 1) * _LADDER)
-        each, goal = tiling.box_cost(), self._goal
-        boxes = min(boxes, tiling.total, (goal.max_samples or self.default_samples) // each.samples)
-        if goal.max_bytes and each.bytes:
-            boxes = min(boxes, goal.max_bytes // each.bytes)
-        chunks = f" ({each.chunks:,} chunk{'s' * (each.chunks != 1)} each)" if each.chunks else ""
+        left = Allowance(goal.max_samples or self.default_samples, goal.max_bytes or 2**62)
+        boxes = min(boxes, tiling.total, tiling.affordable(left))
+        cost = Cost(*(boxes * part for part in tiling.box_cost()))
+        more = needed(goal.blind_spot, self._chunks.total) - (boxes - 2) * (not tiling.ragged)
+        left = Allowance(left.samples - cost.samples, left.bytes - cost.bytes)
+        more = max(0, min(more, self._chunks.affordable(left)))
+        box, chunk = ("×".join(map(str, each.shape)) for each in (tiling, self._chunks))
         return Forecast(
-            f"About {boxes} boxes of {'×'.join(map(str, tiling.shape))} entries{chunks}: one to "
-            "find the peaks, some to sharpen them, and the last to check the fit. Data without "
-            f"noise takes up to {_EXACT_CHECKS} checks. Faint modes take larger boxes, and modes "
-            f"that crowd into one peak take up to {self._patience()} of them.",
-            Cost(*(boxes * part for part in each)),
+            f"About {boxes} boxes of {box} entries, to find the peaks, sharpen them and check the "
+            f"fit. Then {more} of {chunk} all over the array, to validate it. Faint modes take "
+            f"larger boxes, and modes that crowd into one peak take up to {self._patience()}.",
+            cost.plus(Cost(*(more * part for part in self._chunks.box_cost()))),
         )
 
-    def _needs(self) -> tuple[int, list[int], bool]:
-        """How many boxes to draw from each level, which levels besides the top, and if to check."""
-        survey = self._survey
-        tiling = survey.tiling
-        required = _CHECKS
-        if survey.exact:
-            required = min(_EXACT_CHECKS, max(_CHECKS, tiling.total // 16))
-        passed = survey.exact or survey.confirmed
-        if passed >= required or (self._within_tolerance() and not survey.exact):
-            self._stop = "done"
-            return 0, [], False
+    @property
+    def _survey(self) -> BoxSurvey:
+        return self._surveys[-1]
+
+    def _read(self) -> np.ndarray:
+        """The (boxes, 2, dim) first entries and ends of all boxes so far."""
+        none = np.zeros((0, 2, self._signal.problem.dim), np.int64)
+        return np.concatenate([none, *(each.boxes for each in self._rounds)])
+
+    def _searched(self) -> int:
+        """The boxes from the whole array that the search for tones has had at this size."""
+        requests = (each.request for each in self._rounds if not each.validating)
+        return sum(r.spread for r in requests if tuple(r.shape) == self._survey.tiling.shape)
+
+    def _last_check(self) -> Validation:
+        """The error on the last round's boxes of the tones that were fitted before it."""
+        if self._inspected is None:
+            return Validation()
+        last = self._inspected.last()
+        return last.validation(last.mean(last.error), self._survey.rounding)
+
+    def _within_tol(self) -> bool:
+        tol = self._goal.tol
+        return tol is not None and self._searched() > _CHECKS and self._last_check().within(tol)
+
+    def _ready(self) -> bool:
+        return self._survey.confirmed >= _CHECKS or self._within_tol()
+
+    def _fails(self) -> bool:
+        return self._conclusion()[1].reason.status == "incomplete"
+
+    def _plan_search(self, rng: np.random.Generator, left: Allowance) -> Blocks | None:
+        """Boxes for what is open, or a check if nothing is. With none, `_stopped` says why."""
+        survey, searched, patience = self._survey, self._searched(), self._patience()
+        tiling, latest, read = survey.tiling, survey.latest, self._read()
+        checking = bool(searched) and not (latest.unresolved or latest.new_peaks)
         # A fit that leaves nothing open gets its check, however late it comes.
-        hopeful = survey.rounds and not (survey.unresolved or survey.new_peaks)
-        grace = (_EXACT_CHECKS + 2 * _CHECKS) * bool(hopeful)
-        if survey.spread >= self._patience() + grace and not (passed and survey.rounds):
-            self._stop = "stalled"
-            return 0, [], False
-        if not survey.spread and not survey.new_peaks:
-            return 1, [], False
-        if survey.unresolved:
-            ladder = list(range(survey.lowest, len(tiling.levels) - 1))
-            count = max(_LADDER if ladder else _CHECKS, survey.spread // 2)
-            return min(count, max(_CHECKS, self._patience() - survey.spread)), ladder, False
-        if survey.new_peaks:
-            return self._first_count(), [], False
-        return max(_CHECKS, required - passed), [], True
+        if searched >= patience + 5 * _CHECKS * checking and not survey.confirmed:
+            self._stopped = Reason.STAGNATION
+            return None
+        ladder = range(latest.lowest, len(tiling.levels) - 1 if latest.unresolved else 0)
+        if latest.unresolved:
+            count = max(_LADDER if ladder else _CHECKS, searched // 2)
+            count = min(count, max(_CHECKS, patience - searched))
+        else:
+            count = self._first_count() if latest.new_peaks else _CHECKS if checking else 1
+        affordable = tiling.affordable(left)
+        if len(read) and not checking:  # the end of a budget is kept back, to check the last fit
+            affordable = max(0, affordable - max(1, (len(read) + affordable) // _KEPT_BACK))
+        # Any change that lasts to an end of the array reaches one of its extreme corners.
+        corners = tiling.corners()[: affordable // 2 * checking]
+        origins = corners[[tiling.unread(corner, read) for corner in corners]]
+        anchor = survey.model.evidence.origins[:1]
+        for region in [None, *(tiling.region(level, anchor[0]) for level in ladder)]:
+            room = min(count - len(origins) * (region is None), affordable - len(origins))
+            taken = np.concatenate([read, tiling.boxes(origins)])
+            origins = np.vstack([origins, tiling.draw(rng, room, taken, region, not checking)])
+            if region is None:
+                spread = len(origins)
+        request = self._request(tiling, origins, spread, True, left)
+        if request is None and survey.confirmed < 2:
+            self._stopped = Reason.STAGNATION if affordable and not len(origins) else Reason.BUDGET
+        return request
+
+    def _plan_validation(
+        self,
+        rng: np.random.Generator,
+        left: Allowance,
+        tiling: Tiling,
+        count: int,
+        feeds: bool = True,
+    ) -> Blocks | None:
+        """Boxes of the survey's own shape also improve the fit, if the evidence has room."""
+        survey = self._survey
+        count = min(count, tiling.affordable(left), _MOST_BOXES, tiling.total)
+        if count < 1 or not len(origins := tiling.draw(rng, count, self._read())):
+            return None
+        room = (len(survey.model.evidence.origins) + count) * len(survey.wanted) < _MAX_VALUES // 2
+        feeds &= room and tiling.shape == survey.tiling.shape and not survey.latest.exact
+        return self._request(tiling, origins, len(origins), feeds, left)
+
+    def _plan_larger(self, rng: np.random.Generator, left: Allowance) -> Blocks | None:
+        """One larger box, if the first showed only faint peaks, or there are fewer modes than k."""
+        survey, latest = self._survey, self._survey.latest
+        blank = not latest.new_peaks and not len(survey.model.amplitudes)
+        if survey.confirmed > 1:
+            wanted = latest.faint if self._goal.k is None else not survey.filled
+        else:
+            wanted = latest.faint or (blank and len(survey.history) == 2)
+            wanted &= len(survey.history) <= 2
+        if not wanted or latest.exact or self._within_tol():
+            return None
+        tried = max((tuple(each.request.shape) for each in self._rounds), key=math.prod)
+        if not (shape := Tiling(self._signal, self._goal, tried).larger()):
+            return None
+        tiling = Tiling(self._signal, self._goal, shape)
+        # It is worth a look only if the boxes to follow it up can be paid for as well.
+        origins = tiling.draw(rng, int(tiling.affordable(left) >= 8), self._read(), whole=True)
+        return self._request(tiling, origins, 0, False, left)
+
+    def _absorb_larger(self, window: Window, reports: BoxReports) -> None:
+        """Start again with larger boxes, if this one shows tones that are not yet known."""
+        old, new = self._survey, self._begin(window.shape)
+        peaks, _ = BoxPeaks.of(window, reports, new.least(old.latest.power)).distinct()
+        known = window.nearest(old.model.frequencies)
+        strange = ~np.isin(peaks.bins, window.leaders(window.around(known)))
+        # The crest of coloured noise is a peak in boxes of any size.
+        if np.any(strange & (peaks.contrasts > 1.25) & ~(peaks.coloured | bool(old.latest.broad))):
+            new.follow(np.concatenate([peaks.bins, known]))
+            faint = peaks.need_larger_boxes(window)
+            new.history = [Assessment(power=old.latest.power, new_peaks=len(strange), faint=faint)]
+            self._surveys.append(new)
+
+    def _request(
+        self, tiling: Tiling, origins: np.ndarray, spread: int, feeds: bool, left: Allowance
+    ) -> Blocks | None:
+        """As many of the boxes as the budget covers. One that straddles chunks costs more."""
+        costs = np.reshape(
+            [self._signal.box_cost(slices(at, tiling.shape)) for at in origins], (-1, 3)
+        )
+        count = sum(left.covers(Cost(*total)) for total in np.cumsum(costs, axis=0).tolist())
+        if not count:
+            return None
+        survey = self._survey
+        tones = survey.model.frequencies.copy(), survey.model.amplitudes.copy()
+        bins = survey.wanted if feeds else survey.wanted[:0]
+        peaks = survey.peaks_per_box if feeds or not spread else _FEW_PEAKS
+        kind = RawBlocks if self._raw else Blocks
+        return kind(tiling.shape, origins[:count], min(spread, count), *tones, bins, peaks)
 
     def _first_count(self) -> int:
         """Boxes for new peaks. Along an axis of one entry, only more boxes tell frequencies."""
@@ -173,73 +307,66 @@ class BlockSearch(Search):
         survey = self._survey
         total = survey.tiling.total
         most = min(_PATIENCE, max(total // 10, min(total // 4, 96), 24))
-        if survey.unresolved > _CONTINUUM:
+        if survey.latest.unresolved > _CONTINUUM:
             most = min(most, _SHORT_PATIENCE)
-        return 0 if survey.evidence.values.size > _MAX_VALUES else most
+        return 0 if survey.model.evidence.values.size > _MAX_VALUES else most
 
-    def _within_tolerance(self) -> bool:
-        survey, tol = self._survey, self._goal.tol
-        return tol is not None and survey.spread > _CHECKS and survey.residual <= tol
+    def _blind_spot(self, more: int = 0) -> float:
+        """The share of the chunks that could differ unseen, after `more` further ones.
 
-    def _draw(
-        self,
-        rng: np.random.Generator,
-        tiling: Tiling,
-        count: int,
-        ladder: list[int],
-        checking: bool,
-    ) -> list[np.ndarray]:
-        """Origins in unread tiles: `count` from the whole array, then from each ladder level."""
-        claimed: set[bytes] = set()
+        The corners are not random, and the search avoids the tiles that the edge cuts short.
+        """
+        chunks, searched, validated, entries = self._chunks, 0, more, 0
+        for request, boxes, validating, _ in self._rounds:
+            entries += int(np.diff(boxes, axis=1).prod(axis=2).sum())
+            spread = boxes[: request.spread]
+            corner = ~spread[:, 0].any(axis=1) | (spread[:, 1] == chunks.lengths).all(axis=1)
+            validated += len(spread) * validating
+            searched += int((~corner).sum()) * (not validating)
+        ragged = max(survey.tiling.ragged for survey in self._surveys)
+        both = ragged + (1 - ragged) * blind_spot(searched + validated, chunks.total)
+        bound = min(both, blind_spot(validated, chunks.total))
+        return 0.0 if entries >= self._signal.problem.size else bound
 
-        def free(corner: np.ndarray) -> bool:
-            overlaps = (self._starts < corner + tiling.pitch) & (self._ends > corner)
-            if corner.tobytes() in claimed or overlaps.all(axis=1).any():
-                return False
-            claimed.add(corner.tobytes())
-            return True
+    def _unvalidated(self) -> int:
+        """The further chunks that bring the blind spot down to the goal's."""
+        share = self._goal.blind_spot
+        counts = range(min(_MOST_BOXES, needed(share, self._chunks.total)))
+        return bisect_left(counts, True, key=lambda more: self._blind_spot(more) <= share)
 
-        # Any change that lasts to an end of the array reaches one of its extreme corners.
-        corners = tiling.corners() if checking else []
-        origins = [at for at in corners if free(at // tiling.pitch * tiling.pitch)]
-        everywhere = (np.zeros_like(tiling.lengths), tiling.lengths)
-        if checking:
-            read = np.vstack([self._starts, *origins])
-            origins += tiling.between(rng, count - len(origins), read, free)
-        else:
-            origins += tiling.draw(rng, count, everywhere, free, whole=True)
-        origins += tiling.draw(rng, count - len(origins), everywhere, free, whole=False)
-        for level in ladder:
-            region = tiling.region(level, self._survey.evidence.origins[0])
-            origins += tiling.draw(rng, count, region, free, whole=True)
-        return origins
+    def _conclusion(self) -> tuple[Selection, Ending, Validation, BoxSurvey]:
+        survey, stopped, boxes = self._survey, self._stopped, self._inspected
+        if boxes is None or not boxes.spread.any():
+            empty = boxes is not None and stopped is not Reason.RUNNING
+            reason = Reason.NO_DATA if empty else stopped or Reason.BUDGET
+            return survey.selection, unsettled(survey, reason, 0), Validation(), survey
+        # A finished survey stands if the one with larger boxes does not finish.
+        finished = [
+            old for old in self._surveys[:-1] if old.confirmed > 1 and len(old.model.amplitudes)
+        ]
+        if stopped not in (None, Reason.RUNNING) and finished:
+            survey, stopped = finished[-1], None
+        window, tones = survey.window, (survey.model.frequencies, survey.model.amplitudes)
+        selection, level = survey.selection, survey.rounding
+        if stopped is Reason.RUNNING:
+            last = boxes.last()
+            error = last.mean(last.error) + selection.omitted
+            return selection, Ending(), last.validation(error, level), survey
+        if stopped is None:
+            boxes = boxes.under(window, tones)
+            validation = boxes.validation(boxes.mean_error() + selection.omitted, level)
+            return selection, settled(survey, boxes, validation), validation, survey
+        requests = [each.request for each in self._rounds[: boxes.last().rounds[0] + 1]]
+        fits = [(request.frequencies, request.amplitudes) for request in requests]
+        fit, error = with_trend(window, boxes, best_checked(window, boxes, fits))
+        selection, boxes = survey.select(*fit), boxes.under(window, fit)
+        error = max(error, boxes.mean_error()) + selection.omitted
+        ending = unsettled(survey, stopped, len(self._read()))
+        return selection, ending, boxes.validation(error, level), survey
 
-    def _request(
-        self, shape: tuple[int, ...], origins: list[np.ndarray], spread: int, bins: np.ndarray
-    ) -> Blocks:
-        survey = self._survey
-        tones = survey.model.frequencies.copy(), survey.model.amplitudes.copy()
-        return Blocks(shape, np.array(origins), spread, *tones, bins, survey.peaks_per_box)
-
-    def _look_deeper(self, window: Window, readings: Readings) -> None:
-        """Start again with larger boxes, if one of them shows tones that are not yet known."""
-        old, new = self._survey, self._begin(window.shape)
-        self._tried, new.power = new.tiling, old.power
-        peaks, known = new.peaks(readings), window.nearest(old.model.frequencies)
-        bins, strange = peaks.bins, ~np.isin(peaks.bins, window.leaders(window.around(known)))
-        # The crest of coloured noise is a peak in boxes of any size.
-        if not np.any(strange & (peaks.contrasts > 1.25) & ~(peaks.coloured | bool(old.broad))):
-            return
-        if old.confirmed > 1 and len(known):
-            self._earlier = old
-        self._survey, new.new_peaks = new, len(bins)
-        new.follow(np.concatenate([bins, known]))
-        self._deeper = new.too_small(peaks)
-
-    def _begin(self, shape: tuple[int, ...] | None) -> Survey:
-        signal, tiling = self._signal, Tiling(self._signal, self._goal, shape)
-        window = self._window(tiling.shape)
-        return Survey(signal.problem, self._goal, signal.epsilon, tiling, window)
+    def _begin(self, shape: tuple[int, ...] | None) -> BoxSurvey:
+        tiling = Tiling(self._signal, self._goal, shape)
+        return BoxSurvey(self._signal, self._goal, tiling, self._window(tiling.shape))
 
     def _window(self, shape: tuple[int, ...]) -> Window:
         array, short = self._signal.shape, 0 if self._goal.off_grid else _SHORT_AXIS

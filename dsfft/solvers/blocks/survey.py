@@ -2,100 +2,161 @@
 
 import math
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
+from dsfft.bases.leakage import expand, mean_power
+from dsfft.bases.selection import largest
 from dsfft.core.goal import Goal
-from dsfft.core.problem import Problem
-from dsfft.numerics.rounding import level_at, rounding_level
-from dsfft.sampling.blocks import Blocks, Readings
-from dsfft.sampling.peaks import raised, spill, tapered_axes, threshold
+from dsfft.numerics.noise import largest_spur
+from dsfft.numerics.rounding import rounding_level
+from dsfft.sampling.blocks import Blocks, BoxReports
+from dsfft.sampling.peaks import peak_ratio, raised, spill, tapered_axes
 from dsfft.sampling.window import Window
-from dsfft.solvers.blocks.answer import Answer, answer
-from dsfft.solvers.blocks.cluster import HOT
-from dsfft.solvers.blocks.evidence import Evidence
+from dsfft.signals.array import ArraySignal
+from dsfft.solvers.blocks.evidence import BinTable
 from dsfft.solvers.blocks.locate import Scale
-from dsfft.solvers.blocks.model import Model, Unexplained
-from dsfft.solvers.blocks.newton import both_signs
+from dsfft.solvers.blocks.model import ToneModel, Unexplained
+from dsfft.solvers.blocks.multiton import HOT
 from dsfft.solvers.blocks.tiling import Tiling
 
 #: The most peaks that are followed. The fit's time grows as their square.
 MAX_PEAKS = 4096
-# A peak under this many thresholds comes and goes from box to box.
-_MARGINAL = 2.0
+#: A peak under this many thresholds comes and goes from box to box.
+MARGINAL = 2.0
 # Away from its crest, coloured noise makes no peak of this many thresholds.
 _TOWERING = 1e3
 # The share of a check's error that a refit may remove: the residual is then right within 5%.
 _STALE = 0.1
+# Midway between two bins, a tone has 4/π² of its power in each.
+_SCALLOP = 0.4
 
 
-class Peaks(NamedTuple):
-    """The distinct peaks that some boxes report, tallest first.
+class BoxPeaks(NamedTuple):
+    """The peaks that some boxes report, tallest first.
 
     Attributes:
+        boxes: which box reported each.
         powers: those of tones that would make them.
         contrasts: their heights, in thresholds.
         coloured: whether they stand on a raised floor, where noise makes peaks too.
-        shares: the share of the boxes that report them.
     """
 
+    boxes: np.ndarray
     bins: np.ndarray
     powers: np.ndarray
     contrasts: np.ndarray
     coloured: np.ndarray
-    shares: np.ndarray
+
+    @classmethod
+    def of(cls, window: Window, reports: BoxReports, least: float) -> "BoxPeaks":
+        """No floor has less power than `least`."""
+        found: list[list[np.ndarray]] = []
+        ratio = peak_ratio(window)
+        gain = 1.5 ** int(tapered_axes(window).sum())  # what the taper takes from a peak
+        rows = zip(reports.peaks, reports.heights, reports.floors, strict=True)
+        for box, (bins, heights, floors) in enumerate(rows):
+            bins, heights = bins[heights > 0], heights[heights > 0]
+            if found and not len(bins):
+                continue
+            zones = window.zones(bins)
+            floor = np.maximum(floors[zones], max(np.median(floors), least / gain, 1e-300))
+            contrast = heights / np.maximum(floor, 1e-30 * heights) / ratio
+            # Noise on the flank of a tall peak makes small ones.
+            leaks = np.sqrt(spill(window, bins, heights, tapered=True))
+            clear = np.sqrt(heights) > leaks + np.sqrt(floor * ratio)
+            # In clean data the floor is leakage, and lines stand far higher than any noise.
+            coloured = raised(floors)[zones] & (contrast < _TOWERING)
+            columns = np.full(len(bins), box), bins, heights * gain, contrast, coloured
+            found.append([column[clear] for column in columns])
+        peaks = cls(*map(np.concatenate, zip(*found, strict=True)))
+        return peaks.take(np.argsort(-peaks.powers, kind="stable"))
+
+    def take(self, rows: np.ndarray) -> "BoxPeaks":
+        return BoxPeaks(*(column[rows] for column in self))
+
+    def distinct(self) -> tuple["BoxPeaks", np.ndarray]:
+        """The tallest in each bin, and how many boxes report one there."""
+        _, firsts, counts = np.unique(self.bins, return_index=True, return_counts=True)
+        return self.take(np.sort(firsts)), counts[np.argsort(firsts)]
+
+    def need_larger_boxes(self, window: Window) -> bool:
+        # One marginal peak can be noise. Crowded peaks hide each other and raise the floor.
+        marginal, count = int(((self.contrasts < MARGINAL) & ~self.coloured).sum()), len(self.bins)
+        width = min(len(window.stencil), 27) * (1 + window.real)
+        return marginal > max(1, 0.1 * count) or count * width > window.size / 2
 
 
-class Survey:
-    """The evidence, the model and the open questions after each round.
+class Assessment(NamedTuple):
+    """What one round showed.
 
     Attributes:
-        wanted: the bins that the next boxes should report.
+        checks: its boxes that came from the whole array and had entries.
+        power, error: in those, the mean power of the data, and of the error of the earlier tones.
+        exact: whether that error is rounding.
+        agreed: whether it is, or the round changed nothing that matters.
+        noise: the standard deviation of one entry's error.
         new_peaks: peaks that matter and have no evidence yet.
         unresolved: peaks that matter and that the tones do not explain.
         lowest: the lowest level of the tiling at which those need boxes.
-        spread: boxes so far that came from the whole array.
-        confirmed: of those, how many in a row have agreed with tones fitted before they were read.
-        exact: the same, for agreement to rounding.
-        residual: the relative error on the last round's boxes of the tones fitted before it.
-        checked: the frequencies and amplitudes of those tones, with both signs.
-        power, error: the mean power per entry of the data, and of that error.
         broad: the power of the strongest peak that was given up as coloured noise, or 0.
-        faint: the boxes seem too small for some of the tones.
+        faint: whether the boxes seem too small for some of the tones.
     """
 
-    def __init__(
-        self, problem: Problem, goal: Goal, epsilon: float, tiling: Tiling, window: Window
-    ) -> None:
-        self.problem, self.goal, self.epsilon = problem, goal, epsilon
-        self.tiling, self.window = tiling, window
-        self.evidence = Evidence(window)
-        self.model = Model(self.evidence)
-        self.wanted = self.evidence.sentinels
+    checks: int = 0
+    power: float = 0.0
+    error: float = math.nan
+    exact: bool = False
+    agreed: bool = False
+    noise: float = 0.0
+    new_peaks: int = 0
+    unresolved: int = 0
+    lowest: int = 0
+    broad: float = 0.0
+    faint: bool = False
+
+
+class Selection(NamedTuple):
+    """Modes, largest first. `omitted` is the mean power of the tones that they leave out."""
+
+    frequencies: np.ndarray
+    coefficients: np.ndarray
+    real: bool
+    omitted: float
+
+
+class BoxSurvey:
+    """The tones that fit the boxes of one shape, and the history of its rounds.
+
+    Attributes:
+        history: an assessment of the start, and one of each round that had entries.
+        wanted: the bins that the next boxes should report.
+        peaks_per_box: and the most peaks.
+    """
+
+    def __init__(self, signal: ArraySignal, goal: Goal, tiling: Tiling, window: Window) -> None:
+        self.problem, self.goal, self.epsilon = signal.problem, goal, signal.epsilon
+        self.tiling, self.model = tiling, ToneModel(BinTable(window))
+        self.history = [Assessment()]
+        self.wanted = self.model.evidence.sentinels
         expected = MAX_PEAKS // 4 if goal.k is None else max(256, 2 * goal.k)
         self.peaks_per_box = min(MAX_PEAKS, expected, window.size // 8 + 1)
-        self.new_peaks = self.unresolved = self.spread = self.confirmed = self.exact = 0
-        self.rounds = self._followed = 0
-        # Peaks that were followed before this box have had two fits in which to resolve.
-        self._older = 0
-        self.lowest = len(tiling.levels) - 1
-        self.residual, self.power, self.error, self.noise = math.nan, 0.0, 0.0, 0.0
-        self.checked = self.model.both_signs()
-        self.broad, self.faint = 0.0, False
-        self._answer: Answer | None = None
-        # The share of a tone's power in its nearest bin can be this small.
-        self._scallop = 0.4 ** min(3, int((window.sides > 1).sum()))
+        self.selection = self.select(self.model.frequencies, self.model.amplitudes)
 
     @property
-    def answer(self) -> Answer:
-        if self._answer is None:
-            self._answer = self.answer_of(*self.model.both_signs())
-        return self._answer
+    def window(self) -> Window:
+        return self.model.window
 
-    def answer_of(self, frequencies: np.ndarray, amplitudes: np.ndarray) -> Answer:
-        floor = min(3 * self.standard_error, np.abs(amplitudes).min(initial=math.inf) / 8)
-        return answer(self.problem, self.goal, frequencies, amplitudes, self.window.real, floor)
+    @property
+    def latest(self) -> Assessment:
+        return self.history[-1]
+
+    @property
+    def confirmed(self) -> int:
+        """The latest boxes in a row that agreed with tones fitted before they were read."""
+        return sum(each.checks for each in takewhile(lambda each: each.agreed, self.history[::-1]))
 
     @property
     def standard_error(self) -> float:
@@ -110,152 +171,120 @@ class Survey:
     def filled(self) -> bool:
         """Whether the answer has its k modes, or lacks one only because of a ± pair."""
         k = self.goal.k
-        return k is not None and len(self.answer.coefficients) >= max(1, k - self.window.real)
+        return k is not None and len(self.selection.coefficients) >= max(1, k - self.window.real)
 
-    def scales(self) -> list[Scale]:
-        origins = self.evidence.origins
-        regions = [self.tiling.region(i, origins[0]) for i in range(len(self.tiling.levels))]
-        return [
-            Scale(extent, ((origins >= first) & (origins < first + extent)).all(axis=1))
-            for first, extent in regions
-        ]
+    @property
+    def matters(self) -> float:
+        """The least power in a bin that could change which k modes are the largest."""
+        scallop = _SCALLOP ** min(3, int((self.window.sides > 1).sum()))
+        return scallop * abs(self.selection.coefficients[-1]) ** 2 if self.filled else 0.0
 
-    def absorb(self, request: Blocks, readings: Readings) -> None:
-        checks = np.flatnonzero(readings.count[: request.spread])
-        before = self.residual
-        if len(checks):
-            entries = readings.count[checks].sum()
-            self.power = float(readings.energy[checks].sum() / entries)
-            self.error = float(readings.error[checks].sum() / entries)
-            self.checked = both_signs(self.window, request.frequencies, request.amplitudes)
-            blank = math.inf if self.error else 0.0
-            self.residual = math.sqrt(self.error / self.power) if self.power else blank
-        self.spread += request.spread
-        exact = self.residual <= self.rounding
-        steady = self._fit(request, readings)
-        # Clean data goes on converging, as the tones fill its gaps or their leakage goes.
-        converging = self.error > 2 * self.noise**2 and not self.residual > before / 2
-        # A fit that this round has changed by much is not the one that the round checked.
-        stale = self._gained(request, readings) > max(_STALE * self.error, self._matters())
-        settled = exact or (steady and not converging and not stale)
-        if exact:
-            self.new_peaks = self.unresolved = 0
-        self.confirmed = self.confirmed + len(checks) if settled else 0
-        self.exact = self.exact + len(checks) if exact else 0
+    def least(self, power: float) -> float:
+        """The power in a bin that rounding, or the noise that the user gave, can account for."""
+        # A fractional frequency is itself rounded, which shifts the phase across the array.
+        frequencies, amplitudes = self.model.frequencies, self.model.amplitudes
+        steps = np.spacing(np.abs(frequencies)) * (frequencies != np.rint(frequencies))
+        drift = float((np.abs(amplitudes) * steps.sum(axis=1)).max(initial=0.0))
+        spur = largest_spur(self.problem, self.rounding, self.epsilon)
+        given = (self.goal.noise or 0.0) ** 2 / self.window.size
+        return max(spur**2 * power + drift**2, given, 1e-200)
+
+    def select(self, frequencies: np.ndarray, amplitudes: np.ndarray) -> Selection:
+        """The largest lines, or DFT coefficients, of some tones."""
+        problem, k, real = self.problem, self.goal.k, self.window.real
+        frequencies, amplitudes = self.window.both_signs(frequencies, amplitudes)
+        if self.goal.off_grid or np.array_equal(frequencies, np.rint(frequencies)):
+            lines = frequencies if self.goal.off_grid else frequencies.astype(np.int64)
+            modes = largest(problem, lines, amplitudes, k, real)
+            tail = np.argsort(-np.abs(amplitudes), kind="stable")[len(modes[1]) :]
+            return Selection(*modes, mean_power(problem, frequencies[tail], amplitudes[tail]))
+        floor = min(3 * self.standard_error, np.abs(amplitudes).min() / 8)
+        modes = largest(problem, *expand(problem, frequencies, amplitudes, k, floor), k, real)
+        total = mean_power(problem, frequencies, amplitudes)
+        # The difference is known only to the rounding of the total.
+        return Selection(*modes, max(total - np.vdot(modes[1], modes[1]).real, 1e-16 * total))
 
     def follow(self, bins: np.ndarray) -> None:
         """Ask for the bins around some peaks from now on."""
         around = self.window.around(bins).ravel()
         self.wanted = self.window.leaders(np.concatenate([self.wanted, around]))
 
-    def peaks(self, readings: Readings) -> Peaks:
-        window, found = self.window, []
-        gain = 1.5 ** int(tapered_axes(window).sum())
-        for bins, heights, floors in zip(
-            readings.peaks, readings.heights, readings.floors, strict=True
-        ):
-            bins, heights = bins[heights > 0], heights[heights > 0]
-            zones = window.zones(bins)
-            floor = np.maximum(floors[zones], np.median(floors))
-            floor = np.maximum(floor, max(self._least() / gain, 1e-300))
-            contrast = heights / np.maximum(floor, 1e-30 * heights) / threshold(window)
-            # Noise on the flank of a tall peak makes small ones.
-            leaks = np.sqrt(spill(window, bins, heights, tapered=True))
-            clear = np.sqrt(heights) > leaks + np.sqrt(floor * threshold(window))
-            # In clean data the floor is leakage, and lines stand far higher than any noise.
-            coloured = raised(floors)[zones] & (contrast < _TOWERING)
-            found.append((bins[clear], heights[clear] * gain, contrast[clear], coloured[clear]))
-        columns = [np.concatenate(column) for column in zip(*found, strict=True)]
-        order = np.argsort(-columns[1], kind="stable")
-        _, firsts, counts = np.unique(columns[0][order], return_index=True, return_counts=True)
-        order = order[np.sort(firsts)]
-        shares = counts[np.argsort(firsts)] / max(1, int(np.isfinite(readings.doubt).sum()))
-        bins, powers, contrasts, coloured = (column[order] for column in columns)
-        return Peaks(bins, powers, contrasts, coloured, shares)
-
-    def too_small(self, peaks: Peaks) -> bool:
-        """Whether these peaks call for larger boxes."""
-        window, count = self.window, len(peaks.bins)
-        # One marginal peak can be noise. Crowded peaks hide each other and raise the floor.
-        marginal = int(((peaks.contrasts < _MARGINAL) & ~peaks.coloured).sum())
-        width = min(len(window.stencil), 27) * (1 + window.real)
-        return marginal > max(1, 0.1 * count) or count * width > window.size / 2
-
-    def _fit(self, request: Blocks, readings: Readings) -> bool:
-        """Take in a round. Returns whether it left nothing new or unexplained that matters."""
-        evidence, usable = self.evidence, np.isfinite(readings.doubt)
+    def absorb(self, request: Blocks, reports: BoxReports) -> None:
+        """Each box is first a check of the tones so far, and then evidence for the next fit."""
+        before, checks = self.latest, np.flatnonzero(reports.count[: request.spread])
+        now = before._replace(checks=len(checks))
+        if len(checks):
+            entries = reports.count[checks].sum()
+            power, error = (float(x[checks].sum() / entries) for x in reports[1:3])
+            now = now._replace(power=power, error=error, exact=error <= self.rounding**2 * power)
         self.wanted = np.union1d(self.wanted, request.bins)
-        if not usable.any():
-            return not self.new_peaks and not self.unresolved
-        self.rounds += 1
-        evidence.add(request, readings)
-        noises = readings.floors[usable].mean(axis=1) * readings.count[usable]
-        self.noise = math.sqrt(noises.mean())
-        left, model = self._solve(), self.model
-        self._answer = None
-        matters = self._matters()
+        steady = True
+        if np.isfinite(reports.doubt).any():
+            now, steady = self._refit(request, reports, now)
+        elif not len(checks):
+            return
+        # Clean data goes on converging, as the tones fill its gaps or their leakage goes.
+        converging = now.error > 2 * now.noise**2 and not now.error > before.error / 4
+        if now.exact:
+            now = now._replace(new_peaks=0, unresolved=0)
+        agreed = now.exact or (steady and not (converging or now.new_peaks or now.unresolved))
+        self.history.append(now._replace(agreed=agreed))
+
+    def _refit(
+        self, request: Blocks, reports: BoxReports, now: Assessment
+    ) -> tuple[Assessment, bool]:
+        """Take in a round. Also returns whether the tones are still those that it checked."""
+        evidence, usable = self.model.evidence, np.isfinite(reports.doubt)
+        older = len(evidence.origins) - 1
+        evidence.add(request, reports)
+        noise = math.sqrt((reports.floors[usable].mean(axis=1) * reports.count[usable]).mean())
+        left, model = self._solve(self.least(now.power), older), self.model
+        self.selection = self.select(model.frequencies, model.amplitudes)
+        matters, least = self.matters, self.least(now.power)
         open_ = (left.powers >= matters) & ~left.broad
-        self.broad = float(left.powers[left.broad].max(initial=0.0))
-        self.unresolved = int(open_.sum())
-        self.lowest = int(left.levels[open_].min(initial=len(self.tiling.levels) - 1))
 
-        peaks = self.peaks(readings)
-        bins, powers, contrasts = peaks[:3]
-        known = np.isin(bins, evidence.bins[evidence.surrounded])
-        # The faintest tones turn up one by one for ever, so they are taken only at first.
-        new = ~known & (powers >= matters / 2) & ((contrasts > _MARGINAL) | (self.rounds <= 3))
-        new &= ~peaks.coloured | (peaks.shares > 0.5)
-        room = min(MAX_PEAKS - self._followed, self.peaks_per_box)
-        new &= np.cumsum(new) <= room
-        self.new_peaks = int(new.sum())
-        self._followed += self.new_peaks
-        self.follow(np.r_[bins[new], left.bins[open_], self.window.nearest(model.frequencies)])
-        if readings.heights[:, -1].any() and not self.filled:
-            self.peaks_per_box = min(MAX_PEAKS, 4 * self.peaks_per_box)
-        self.faint = self.too_small(peaks)
-        doubtful = np.median(readings.doubt[usable]) > max(
-            HOT * self.noise**2 / self.window.size, self._least(), matters
+        peaks, repeats = BoxPeaks.of(self.window, reports, least).distinct()
+        new = ~np.isin(peaks.bins, evidence.bins[evidence.surrounded]) & (
+            peaks.powers >= matters / 2
         )
-        novel = model.novelty > matters
-        return not (self.new_peaks or self.unresolved or novel or doubtful)
+        # The faintest tones turn up one by one for ever, so after the first rounds they must recur.
+        new &= (peaks.contrasts > MARGINAL) | (repeats > 2) | (len(self.history) <= 3)
+        new &= ~peaks.coloured | (2 * repeats > usable.sum())
+        room = MAX_PEAKS - sum(each.new_peaks for each in self.history)
+        new &= np.cumsum(new) <= min(room, self.peaks_per_box)
+        self.follow(
+            np.r_[peaks.bins[new], left.bins[open_], self.window.nearest(model.frequencies)]
+        )
+        if reports.heights[:, -1].any() and not self.filled:
+            self.peaks_per_box = min(MAX_PEAKS, 4 * self.peaks_per_box)
 
-    def _solve(self) -> Unexplained:
-        if self.goal.off_grid:
-            # A frequency is made whole only where that changes nothing but rounding.
-            return self.model.solve(self.scales(), self._least(), 1e-6)
-        left = self.model.solve(self.scales(), self._least(), 0.25)
+        after = model.residual[-usable.sum() :, evidence.find(request.bins)]
+        gained = (np.abs(reports.values[usable]) ** 2 - np.abs(after) ** 2).sum() / usable.sum()
+        stale = gained * (1 + self.window.real) > max(_STALE * now.error, matters)
+        doubt = np.median(reports.doubt[usable])
+        doubtful = doubt > max(HOT * noise**2 / self.window.size, least, matters)
+        return now._replace(
+            noise=noise,
+            new_peaks=int(new.sum()),
+            unresolved=int(open_.sum()),
+            lowest=int(left.levels[open_].min(initial=len(self.tiling.levels) - 1)),
+            broad=float(left.powers[left.broad].max(initial=0.0)),
+            faint=peaks.need_larger_boxes(self.window),
+        ), not (stale or doubtful or model.novelty > matters)
+
+    def _solve(self, least: float, older: int) -> Unexplained:
+        """Peaks that were followed before the box `older` have had two fits in which to resolve."""
+        evidence, levels = self.model.evidence, range(len(self.tiling.levels))
+        at = evidence.origins
+        regions = (self.tiling.region(level, at[0]) for level in levels)
+        scales = [Scale(size, ((at >= low) & (at < low + size)).all(1)) for low, size in regions]
+        # Off the grid, a frequency is made whole only where that changes nothing but rounding.
+        left = self.model.solve(scales, least, 1e-6 if self.goal.off_grid else 0.25)
         # Neighbours along an axis that the box spans have the same phases in all boxes, so free
         # frequencies cannot part them. If they do not leak, each is simply one bin.
-        stuck = left.bins[self.evidence.since[self.evidence.find(left.bins)] < self._older][:64]
-        self._older = len(self.evidence.origins) - 1
-        if len(stuck) and (axes := self.evidence.sharp_axes(stuck)):
-            self.window = replace(self.window, whole=(*self.window.whole, *axes))
-            self.evidence.window = self.window
-            self.model = Model(self.evidence)
-            return self.model.solve(self.scales(), self._least(), 0.25)
-        return left
-
-    def _matters(self) -> float:
-        """The least power in a bin that could change which k modes are the largest."""
-        return self._scallop * abs(self.answer.coefficients[-1]) ** 2 if self.filled else 0.0
-
-    def _gained(self, request: Blocks, readings: Readings) -> float:
-        """The mean power that the new fit takes from what the old one left in a round's boxes."""
-        usable = np.isfinite(readings.doubt)
-        if not (count := int(usable.sum())):
-            return 0.0
-        after = self.model.rest[-count:, self.evidence.find(request.bins)]
-        gain = (np.abs(readings.values[usable]) ** 2 - np.abs(after) ** 2).sum()
-        return float(gain) / count * (1 + self.window.real)
-
-    def _least(self) -> float:
-        """The power in a bin that rounding, or the noise that the user gave, can account for."""
-        # The errors of a periodic signal repeat, and so can gather in a single bin.
-        stored = level_at(self.problem, 0, self.epsilon) - level_at(self.problem, 0, 0.0)
-        spur = (self.rounding - stored) / 4 + self.epsilon / 2
-        # A fractional frequency is itself rounded, which shifts the phase across the array.
-        frequencies, amplitudes = self.model.frequencies, self.model.amplitudes
-        steps = np.spacing(np.abs(frequencies)) * (frequencies != np.rint(frequencies))
-        drift = float((np.abs(amplitudes) * steps.sum(axis=1)).max(initial=0.0))
-        given = (self.goal.noise or 0.0) ** 2 / self.window.size
-        return max(spur**2 * self.power + drift**2, given, 1e-200)
+        stuck = left.bins[evidence.since[evidence.find(left.bins)] < older][:64]
+        if self.goal.off_grid or not len(stuck) or not (axes := evidence.sharp_axes(stuck)):
+            return left
+        evidence.window = replace(self.window, whole=(*self.window.whole, *axes))
+        self.model = ToneModel(evidence)
+        return self.model.solve(scales, least, 0.25)

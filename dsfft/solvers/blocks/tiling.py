@@ -1,15 +1,18 @@
 """The shape of the boxes, and where the next ones go."""
 
 import math
-from collections.abc import Callable, Iterator
-from itertools import product
+from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
 from dsfft.core.cost import Cost
 from dsfft.core.goal import Goal
 from dsfft.sampling.blocks import slices
+from dsfft.sampling.entries import strides
+from dsfft.sampling.strata import stratified
 from dsfft.signals.array import ArraySignal
+from dsfft.solvers.search import Allowance
 
 # A first box has at least this many entries if the array allows: bins for some hundred tones.
 _FIRST_ENTRIES = 2**15
@@ -21,8 +24,10 @@ _FEWEST_TILES = 128
 _FEWEST_BOXES = 12
 # Each level has this many times the tiles of the one before, which one search can bridge.
 _LEVEL_DOUBLINGS = 10
-# Places that are compared for each check, of which the loneliest is read.
-_CANDIDATES = 32
+# Draws in a stratum before any free tile will do, and the most tiles that are listed to find one.
+_TRIES, _LISTED_TILES = 4, 2**20
+# An array in memory is validated on boxes of this many entries, which give their error to 5%.
+_SMALL_ENTRIES = 2**10
 
 
 class Tiling:
@@ -43,6 +48,7 @@ class Tiling:
         if math.prod((-(-self.lengths // self.pitch)).tolist()) < _FEWEST_BOXES:
             self.pitch = self.sides
         self.counts = -(-self.lengths // self.pitch)
+        self._uncut = (self.lengths - self.sides) // self.pitch + 1
         self.total = math.prod(self.counts.tolist())
         #: The (levels, dim) tiles along each axis of nested regions. The last is the whole array.
         self.levels = self._levels()
@@ -50,10 +56,22 @@ class Tiling:
     def box_cost(self, shape: tuple[int, ...] | None = None) -> Cost:
         return self._signal.box_cost(slices(np.zeros_like(self.lengths), shape or self.shape))
 
+    def affordable(self, left: Allowance) -> int:
+        """About how many boxes the budget covers."""
+        samples, _, size = self.box_cost()
+        return min(left.samples // samples, left.bytes // size if size else left.samples)
+
     def larger(self) -> tuple[int, ...] | None:
         """The shape with up to 8 times the entries, if the array and the budget allow one."""
         shape = self._grow(self.sides, 8 * math.prod(self.shape))
         return shape if shape != self.shape else None
+
+    def smallest(self) -> "Tiling":
+        """The tiling for validation, whose boxes are single chunks."""
+        sides = np.minimum(self.sides, self._chunk)
+        if self._signal.layout.medium == "memory":
+            sides = _halved(self.sides, _SMALL_ENTRIES)
+        return Tiling(self._signal, self._goal, tuple(sides.tolist()))
 
     def region(self, level: int, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first entry and the extent of a level's region, around the entry `anchor`."""
@@ -65,88 +83,60 @@ class Tiling:
         self,
         rng: np.random.Generator,
         count: int,
-        region: tuple[np.ndarray, np.ndarray],
-        free: Callable[[np.ndarray], bool],
-        whole: bool,
-    ) -> list[np.ndarray]:
-        """Up to `count` origins in tiles that are `free`, one in each slab along every axis.
-
-        `whole` avoids the boxes that the array's edge cuts short.
-        """
-        first, extent = region
-        if whole:
-            end = (self.lengths - self.sides) // self.pitch * self.pitch + 1
-            extent = np.maximum(1, np.minimum(extent, end + self.pitch - 1 - first))
-        slabs = rng.permuted(np.tile(np.arange(count)[:, None], len(first)), axis=0)
-        origins = []
-        for slab in slabs:
-            for attempt in range(64):
-                shares = rng.random(len(first))
-                if attempt < 4:
-                    shares = (slab + shares) / count
-                entry = np.minimum(first + (shares * extent).astype(np.int64), self.lengths - 1)
-                corner = entry // self.pitch * self.pitch
-                if free(corner):
-                    origins.append(self._inside(rng, corner))
-                    break
-        return origins
-
-    def between(
-        self,
-        rng: np.random.Generator,
-        count: int,
         read: np.ndarray,
-        free: Callable[[np.ndarray], bool],
-    ) -> list[np.ndarray]:
-        """Up to `count` origins in `free` tiles, away from the (boxes, dim) origins `read`.
+        region: tuple[np.ndarray, np.ndarray] | None = None,
+        whole: bool = False,
+    ) -> np.ndarray:
+        """Up to (count, dim) origins, one in each stratum of a region, or else anywhere in it.
 
-        The first go to the eighths of the array that have no box yet. Each of the others splits
-        the thickest unread slab along some axis, and lies in a large empty region.
+        Their tiles meet none of the (boxes, 2, dim) boxes that were `read`. `whole` prefers the
+        tiles that the array's edge does not cut short.
         """
-        origins: list[np.ndarray] = []
-        for first, extent in self._eighths():
-            empty = not ((read >= first) & (read < first + extent)).all(axis=1).any()
-            if empty and len(origins) < count:
-                origins += self.draw(rng, 1, (first, extent), free, whole=False)
-        tiles, count = np.vstack([read, *origins]) // self.pitch, count - len(origins)
-        choices = [_split(rng, tiles[:, i], n, count) for i, n in enumerate(self.counts.tolist())]
-        for left in range(count, 0, -1):
-            picks = rng.integers(left, size=(_CANDIDATES, len(choices)))
-            candidates = np.array(choices)[np.arange(len(choices)), picks]
-            distances = (((candidates[:, None] - tiles) / self.counts) ** 2).sum(axis=2)
-            best = int(distances.min(axis=1, initial=len(choices)).argmax())
-            for axis, pick in zip(choices, picks[best], strict=True):
-                del axis[pick]
-            if free(corner := candidates[best] * self.pitch):
-                tiles = np.vstack([tiles, candidates[best]])
-                origins.append(self._inside(rng, corner))
-        return origins
+        first, extent = region or (0 * self.lengths, self.lengths)
+        first, counts = first // self.pitch, -(-extent // self.pitch)
+        uncut = np.clip(self._uncut - first, 1, counts) if whole else counts
+        tries = np.stack([stratified(rng, uncut, count) for _ in range(_TRIES)], axis=1)
 
-    def corners(self) -> list[np.ndarray]:
+        def anywhere() -> Iterator[np.ndarray]:
+            total = math.prod(counts.tolist())
+            if total > _LISTED_TILES:
+                yield from rng.integers(counts, size=(_TRIES * (count + len(read)), len(counts)))
+            else:
+                yield from rng.permutation(total)[:, None] // strides(counts) % counts
+
+        origins: dict[bytes, np.ndarray] = {}
+        others = anywhere()
+        for tiles in tries:
+            for tile in chain(tiles, others):
+                corner = (first + tile) * self.pitch
+                if corner.tobytes() not in origins and self.unread(corner, read):
+                    room = np.minimum(self.pitch, self.lengths - corner) - self.sides
+                    origins[corner.tobytes()] = corner + rng.integers(np.maximum(room, 0) + 1)
+                    break
+        return np.array(list(origins.values()), np.int64).reshape(-1, len(counts))
+
+    def unread(self, origin: np.ndarray, read: np.ndarray) -> bool:
+        """Whether the tile of a box meets none of the (boxes, 2, dim) boxes."""
+        corner = origin // self.pitch * self.pitch
+        return not ((read[:, 0] < corner + self.pitch) & (read[:, 1] > corner)).all(axis=1).any()
+
+    def boxes(self, origins: np.ndarray) -> np.ndarray:
+        """The (boxes, 2, dim) first entries and ends of the boxes at some origins."""
+        return np.stack([origins, np.minimum(origins + self.sides, self.lengths)], axis=1)
+
+    @property
+    def ragged(self) -> float:
+        """The share of the tiles that the array's edge cuts short."""
+        return 1 - float(np.prod(self._uncut / self.counts))
+
+    def corners(self) -> np.ndarray:
         """The origins of the boxes that hold the array's first and last entries."""
         last = (self.counts - 1) * self.pitch
-        return [np.zeros_like(last), np.maximum(last, self.lengths - self.sides)]
-
-    def _eighths(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The regions made by halving the three axes that have the most tiles."""
-        axes = [i for i in np.argsort(-self.counts, kind="stable")[:3] if self.counts[i] > 1]
-        middle = self.counts // 2 * self.pitch
-        for upper in product((False, True), repeat=len(axes)):
-            first, end = np.zeros_like(self.lengths), self.lengths.copy()
-            for axis, high in zip(axes, upper, strict=True):
-                (first if high else end)[axis] = middle[axis]
-            yield first, end - first
-
-    def _inside(self, rng: np.random.Generator, corner: np.ndarray) -> np.ndarray:
-        room = np.minimum(self.pitch, self.lengths - corner) - self.sides
-        return corner + rng.integers(np.maximum(room, 0) + 1)
+        return np.unique([0 * last, np.maximum(last, self.lengths - self.sides)], axis=0)
 
     def _first_shape(self) -> tuple[int, ...]:
-        sides = self._chunk.copy()
         most = min(_MAX_ENTRIES, max(64, (self._goal.max_samples or 2**62) // _FEWEST_BOXES))
-        while math.prod(sides.tolist()) > most:
-            sides[np.argmax(sides)] = (sides.max() + 1) // 2
-        if (sides < self._chunk).any():
+        if ((sides := _halved(self._chunk, most)) < self._chunk).any():
             return tuple(sides.tolist())
         return self._grow(sides, max(_FIRST_ENTRIES, 64 * (self._goal.k or 0)) * 2 - 1)
 
@@ -183,14 +173,9 @@ class Tiling:
         return np.array([steps[(len(steps) - 1) * (i + 1) // count] for i in range(count)])
 
 
-def _split(rng: np.random.Generator, taken: np.ndarray, length: int, count: int) -> list[int]:
-    """Indices below `length`, each near the middle of the longest run that is not yet taken."""
-    marks, chosen = np.unique(np.r_[-1, taken, length]), []
-    for _ in range(count):
-        at = int((np.diff(marks) + rng.random(len(marks) - 1) / 2).argmax())
-        run = int(marks[at + 1] - marks[at]) - 1
-        # The exact middle would put the boxes on a lattice, where frequencies have aliases.
-        index = int(marks[at]) + 1 + int(run * rng.uniform(0.35, 0.65))
-        chosen.append(index if run else int(rng.integers(length)))
-        marks = np.union1d(marks, chosen[-1:])
-    return chosen
+def _halved(sides: np.ndarray, entries: int) -> np.ndarray:
+    """Halve the longest side until there are at most so many entries."""
+    sides = sides.copy()
+    while math.prod(sides.tolist()) > entries:
+        sides[np.argmax(sides)] = (sides.max() + 1) // 2
+    return sides

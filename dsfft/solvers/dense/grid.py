@@ -1,97 +1,70 @@
 """The FFT of a whole grid, and the meaning of its bins."""
 
 import os
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.fft
 
 from dsfft.core.problem import Problem
-from dsfft.numerics.rounding import level_at, rounding_level
+from dsfft.numerics.detection import FALSE_ALARM
+from dsfft.numerics.noise import NoiseFloor, largest_spur, noise_floor, sample_bins
+from dsfft.numerics.rounding import rounding_level
+from dsfft.sampling.fold import Fold
 
 # Starting threads costs more than it saves on smaller transforms.
 _THREADED_ENTRIES = 2**16
 
 
-class Fit(NamedTuple):
-    """What a fit found. A real signal has one line for each ± pair of modes.
+@dataclass(frozen=True)
+class Grid(Fold):
+    """A grid without axes of length 1. Bins are flat indices into `transform`'s result.
 
-    Attributes:
-        frequencies: (lines, dim), on the axes of the `Grid`.
-        coefficients: (lines,) complex128.
-        residual: relative RMS error on the entries that were fitted.
-        noise: standard deviation of one entry's error.
-        level: the residual that rounding alone would leave.
-        settled: more entries could not change the lines, since a fit of more than k is exact.
-        rest: why lines above the noise were left unfitted, as a sentence.
-        doubt: why other lines might fit the measured entries as well, as a sentence.
+    A line is one mode, or a ± pair of modes of real data.
     """
 
-    frequencies: np.ndarray
-    coefficients: np.ndarray
-    residual: float
-    noise: float
-    level: float
-    settled: bool = False
-    rest: str = ""
-    doubt: str = ""
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem("grid", self.shape)
 
+    @cached_property
+    def kept(self) -> tuple[int, ...]:
+        """The shape of the spectrum, of which real data needs only half."""
+        return (*self.shape[:-1], self.shape[-1] // 2 + 1) if self.real else self.shape
 
-def threads(entries: int) -> int:
-    """The threads to use on an array of this size."""
-    if entries < _THREADED_ENTRIES:
-        return 1
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-class Grid:
-    """A shape without its axes of length 1. Bins are flat indices into `forward`'s result."""
-
-    def __init__(self, shape: tuple[int, ...], real: bool) -> None:
-        self.axes = [axis for axis, n in enumerate(shape) if n > 1] or [0]
-        self.shape = tuple(shape[axis] for axis in self.axes)
-        self.problem = Problem("grid", self.shape)
-        self.size = self.problem.size
-        self.real = real
-        self.kept = (*self.shape[:-1], self.shape[-1] // 2 + 1) if real else self.shape
-
-    def forward(self, values: np.ndarray) -> np.ndarray:
-        """The flat coefficients of an array; only half of them for a real one."""
+    def transform(self, values: np.ndarray) -> np.ndarray:
+        """The flat coefficients of an array."""
         transform = scipy.fft.rfftn if self.real else scipy.fft.fftn
-        values = values.reshape(self.shape)
-        return transform(values, norm="forward", workers=threads(self.size)).reshape(-1)
+        return transform(values.reshape(self.shape), norm="forward", workers=self._threads).ravel()
 
-    def inverse(self, bins: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The flat values of the lines in some bins."""
+    def inverse(self, frequencies: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The flat values of some modes. For real data, each must come with its conjugate."""
         spectrum = np.zeros(self.kept, dtype=np.complex128)
-        spectrum.reshape(-1)[bins] = coefficients
-        if self.real:
-            # The first and the middle plane of a half spectrum hold both modes of their pairs.
-            mirrored = -self.frequencies(bins) % self.problem.lengths
-            inside = mirrored[:, -1] < self.kept[-1]
-            spectrum[tuple(mirrored[inside].T)] = coefficients[inside].conj()
-        transform = scipy.fft.irfftn if self.real else scipy.fft.ifftn
-        workers = threads(self.size)
-        return transform(
-            spectrum, self.shape, norm="forward", overwrite_x=True, workers=workers
-        ).reshape(-1)
+        bins, flipped = self.bins(frequencies)
+        spectrum.reshape(-1)[bins[~flipped]] = coefficients[~flipped]
+        inverse = scipy.fft.irfftn if self.real else scipy.fft.ifftn
+        return inverse(
+            spectrum, self.shape, norm="forward", overwrite_x=True, workers=self._threads
+        ).ravel()
 
     def frequencies(self, bins: np.ndarray) -> np.ndarray:
         """The (bins, dim) frequencies, in the band of `numpy.fft.fftfreq`."""
         return self.problem.centre(np.stack(np.unravel_index(bins, self.kept), axis=1))
 
-    def bins(self, frequencies: np.ndarray) -> np.ndarray:
-        """The inverse of `frequencies`."""
-        return np.ravel_multi_index(tuple((frequencies % self.problem.lengths).T), self.kept)
+    def bins(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bins of (..., dim) frequencies, and whether those hold their conjugates instead."""
+        flipped = frequencies[..., -1] % self.shape[-1] >= self.kept[-1]
+        sign, bins = 1 - 2 * flipped, np.zeros(flipped.shape, np.int64)
+        for axis, (length, kept) in enumerate(zip(self.shape, self.kept, strict=True)):
+            bins = bins * kept + sign * frequencies[..., axis] % length
+        return bins, flipped
 
-    def modes(self, frequencies: np.ndarray) -> np.ndarray:
-        """How many modes each line stands for: 2 for a ± pair, else 1."""
-        if not self.real:
-            return np.ones(len(frequencies), dtype=np.int64)
-        return 1 + (2 * frequencies % self.problem.lengths).any(axis=1)
+    def pick(self, spectrum: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """The coefficients at (..., dim) frequencies."""
+        bins, flipped = self.bins(frequencies)
+        values = spectrum[bins]
+        return np.conjugate(values, out=values, where=flipped)
 
     def magnitudes(self, spectrum: np.ndarray) -> np.ndarray:
         """The absolute values of a flat spectrum, with each ± pair in one bin only."""
@@ -99,22 +72,36 @@ class Grid:
         magnitudes[self.twins] = 0
         return magnitudes
 
+    def floor(self, magnitudes: np.ndarray, fitted: np.ndarray | None = None) -> NoiseFloor:
+        """The noise in a flat spectrum, apart from the `fitted` bins, which a fit has emptied."""
+        bins = self._noise_bins if fitted is None else np.setdiff1d(self._noise_bins, fitted, True)
+        powers = magnitudes[bins].astype(np.float64) ** 2
+        # A few bins may be empty by chance, or by a symmetry of the data.
+        fewest = max(1, len(bins) // 8)
+        return noise_floor(powers, FALSE_ALARM / self.size, freedom=self.freedom, fewest=fewest)
+
     def rounding(
         self, frequencies: np.ndarray, coefficients: np.ndarray, epsilon: float
     ) -> tuple[float, float]:
         """The residual that rounding leaves, and the largest false mode that it makes.
 
-        Both are relative to the signal's RMS. The lines come largest first.
+        Both are relative to the signal's RMS.
         """
-        frequencies, coefficients = frequencies[:256], coefficients[:256]
         if self.real:
             frequencies = np.concatenate([frequencies, -frequencies])
             coefficients = np.concatenate([coefficients, coefficients])
         level = rounding_level(self.problem, frequencies, coefficients, epsilon)
-        stored = level_at(self.problem, 0, epsilon) - level_at(self.problem, 0, 0.0)
-        # The errors of a periodic signal repeat, and so gather in a few modes. None exceeds their
-        # RMS, which is a quarter of the level for phases and under epsilon / 2 for storage.
-        return level, (level - stored) / 4 + epsilon / 2
+        return level, largest_spur(self.problem, level, epsilon)
+
+    def within(self, frequencies: np.ndarray, k: int | None) -> int:
+        """How many of the leading lines fit in k modes. The first always does."""
+        fitting = np.count_nonzero(np.cumsum(self.modes(frequencies)) <= (k or np.inf))
+        return min(len(frequencies), max(1, int(fitting)))
+
+    @cached_property
+    def freedom(self) -> int:
+        """The real numbers in a typical bin: 1 for real data on axes of length 2, and else 2."""
+        return 1 if 2 * len(self.lone) > self.size else 2
 
     @property
     def lone(self) -> np.ndarray:
@@ -142,9 +129,24 @@ class Grid:
         )
         return lone, twins
 
+    @cached_property
+    def _noise_bins(self) -> np.ndarray:
+        """A sample of the typical bins. The mean is often huge, or has been taken away."""
+        usable = np.ones(np.prod(self.kept), dtype=bool)
+        usable[self.lone] = self.freedom == 1
+        usable[self.twins] = usable[0] = False
+        bins = sample_bins(len(usable))
+        return bins[usable[bins]]
 
-def within(sizes: np.ndarray, k: int | None) -> int:
-    """How many leading lines, of these sizes in modes, fit in k. The first always does."""
-    if k is None:
-        return len(sizes)
-    return min(len(sizes), max(1, int(np.searchsorted(np.cumsum(sizes), k, side="right"))))
+    @property
+    def _threads(self) -> int:
+        if self.size < _THREADED_ENTRIES:
+            return 1
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else -1
+
+
+@lru_cache(maxsize=4)
+def grid_of(shape: tuple[int, ...], real: bool) -> Grid:
+    """The grid of an array's shape. Grids are shared, so that their tables are built once."""
+    shape = tuple(n for n in shape if n > 1) or (1,)
+    return Grid(shape, shape, real)

@@ -14,6 +14,8 @@ from dsfft.cli import main
 from dsfft.core.errors import IncompleteWarning
 from tests.support.computed import computed, errors, planted
 
+pytestmark = pytest.mark.slow
+
 TONES, CHUNKS = planted((160, 190, 170), 5, "float32", noise=1), (32, 32, 32)
 
 

@@ -9,32 +9,34 @@ import dsfft
 from dsfft.core.errors import IncompleteWarning
 from tests.support.computed import Tones, computed, errors, planted, random_tones
 
+pytestmark = pytest.mark.slow
+
 CUBE, BRICK = (1024,) * 3, (32,) * 3
 PLANE, TILE = (8192, 8192), (128, 256)
 
 
 def survey(tones, chunks, k=None, **options):
-    """The spectrum, and the number of chunks that the store served."""
+    """The spectrum, and the chunks that the store served for the search and its check."""
     array, reads = computed(tones, chunks)
-    spectrum = dsfft.transform(array, k, **options)
+    spectrum = dsfft.transform(array, k, blind_spot=1, **options)
     assert spectrum.report.method == "boxes"
     assert spectrum.report.chunks_read == reads.total()
     return spectrum, reads.total()
 
 
 LAYOUTS = {
-    "long": ((2**40,), (2**16,), 32),
-    "prime": ((1_000_000_007,), (10_007,), 96),
-    "odd and ragged": ((10_007, 9973), (197, 231), 32),
-    "rows": ((40_000, 40_000), (1, 40_000), 32),
-    "tiny chunks": ((2**24, 2**24), (64, 64), 320),
-    "cube": (CUBE, BRICK, 32),
-    "time steps": ((3650, 180, 360), (1, 180, 360), 32),
-    "time series": ((4000, 500, 500), (4000, 4, 4), 32),
-    "colour": ((8000, 8000, 3), (128, 128, 3), 32),
-    "axis of one": ((8000, 1, 8000), (256, 1, 128), 32),
-    "4-D": ((1000, 37, 180, 360), (1, 1, 180, 360), 32),
-    "5-D": ((61, 50, 43, 70, 64), (8,) * 5, 48),
+    "long": ((2**40,), (2**16,), 24),
+    "prime": ((1_000_000_007,), (10_007,), 64),
+    "odd and ragged": ((10_007, 9973), (197, 231), 14),
+    "rows": ((40_000, 40_000), (1, 40_000), 18),
+    "tiny chunks": ((2**24, 2**24), (64, 64), 232),
+    "cube": (CUBE, BRICK, 14),
+    "time steps": ((3650, 180, 360), (1, 180, 360), 20),
+    "time series": ((4000, 500, 500), (4000, 4, 4), 14),
+    "colour": ((8000, 8000, 3), (128, 128, 3), 14),
+    "axis of one": ((8000, 1, 8000), (256, 1, 128), 14),
+    "4-D": ((1000, 37, 180, 360), (1, 1, 180, 360), 18),
+    "5-D": ((61, 50, 43, 70, 64), (8,) * 5, 16),
 }
 
 
@@ -71,13 +73,13 @@ def test_adjacent_pairs():
     frequencies[6:] = frequencies[:6] + np.tile(np.eye(3, dtype=int), (2, 1))
     tones = Tones(CUBE, frequencies, amplitudes, "complex64", 1)
     spectrum, reads = survey(tones, BRICK)
-    assert errors(spectrum, tones)[0] == 0 and reads <= 64
+    assert errors(spectrum, tones)[0] == 0 and reads <= 24
 
 
 def test_modes_that_all_share_one_peak():
     tones = planted(CUBE, 10, "complex64", noise=0.1, within=8)
     spectrum, reads = survey(tones, BRICK)
-    assert errors(spectrum, tones)[0] == 0 and reads <= 100
+    assert errors(spectrum, tones)[0] == 0 and reads <= 32
     assert 0.8 < spectrum.report.residual / (0.1 / np.sqrt(10)) < 1.3
 
 
@@ -100,7 +102,7 @@ def test_a_pattern_of_neighbouring_modes_that_swings_as_one():
     pattern, amplitudes = random_tones((180, 360), 9, within=1)
     tones = Tones((3650, 180, 360), np.c_[np.full(9, 10), pattern], amplitudes, "float32", 1)
     spectrum, reads = survey(tones, (1, 180, 360))
-    assert errors(spectrum, tones)[0] == 0 and reads <= 64
+    assert errors(spectrum, tones)[0] == 0 and reads <= 40
 
 
 def test_crowded_modes_that_raise_the_floor_are_not_taken_for_red_noise():
@@ -119,7 +121,7 @@ def test_magnitudes_over_ten_decades():
     tones = decades(8, 10)
     spectrum, reads = survey(tones, BRICK)
     assert spectrum.report.status == "exact" and max(errors(spectrum, tones)) < 1e-13
-    assert reads <= 64
+    assert reads <= 40
 
 
 def test_a_small_k_gives_the_largest_and_counts_the_others_in_the_residual():
@@ -133,13 +135,13 @@ def test_a_small_k_gives_the_largest_and_counts_the_others_in_the_residual():
 
 def test_tol_stops_early():
     loose, few = survey(decades(8, 10), BRICK, tol=1e-2)
-    assert loose.report.status == "approximate" and loose.report.residual <= 1e-2 and few <= 16
+    assert loose.report.status == "approximate" and loose.report.residual <= 1e-2 and few <= 14
 
 
 def test_modes_too_faint_for_one_chunk_get_larger_boxes():
     tones = planted(CUBE, 5, "complex64", noise=25)
     spectrum, reads = survey(tones, BRICK)
-    assert errors(spectrum, tones)[0] == 0 and 32 < reads <= 328
+    assert errors(spectrum, tones)[0] == 0 and 32 < reads <= 130
 
 
 @pytest.mark.parametrize(
@@ -150,7 +152,7 @@ def test_lines_between_the_bins(shape, chunks, dtype):
     tones = planted(shape, 10, dtype, noise=1, off_grid=True)
     spectrum, reads = survey(tones, chunks, off_grid=True)
     frequency, coefficient = errors(spectrum, tones)
-    assert frequency < 0.01 and coefficient < 0.02 and reads <= 40
+    assert frequency < 0.01 and coefficient < 0.02 and reads <= 18
 
 
 def test_clean_lines_between_the_bins_are_exact_only_as_lines():
@@ -198,14 +200,14 @@ def test_gaps_are_left_out(gaps, noise):
     tones = planted(PLANE, 6, "float64", noise, change=gaps)
     spectrum, reads = survey(tones, TILE)
     frequency, coefficient = errors(spectrum, tones)
-    assert frequency == 0 and coefficient < (0.02 if noise else 1e-10) and reads <= 64
+    assert frequency == 0 and coefficient < (0.02 if noise else 1e-10) and reads <= 20
     assert spectrum.report.status == ("approximate" if noise else "exact")
     assert 0.1 < spectrum.report.missing / spectrum.report.samples < 0.7
 
 
 @pytest.mark.parametrize("boxes", [0.5, 1, 3, 7])
 def test_max_bytes_is_a_hard_cap(boxes):
-    with pytest.warns(IncompleteWarning, match="raise max_bytes"):
+    with pytest.warns(IncompleteWarning, match="Raise max_bytes"):
         spectrum, reads = survey(planted(CUBE, 5, "float32", 1), BRICK, max_bytes=boxes * 2**17)
     assert reads == int(boxes) and spectrum.report.bytes_read == reads * 2**17
 
@@ -215,5 +217,5 @@ def test_max_samples_is_met_with_parts_of_chunks():
     spectrum, _ = survey(tones, BRICK, max_samples=100_000)
     assert spectrum.report.samples <= 100_000 and errors(spectrum, tones)[0] == 0
     crowded = planted(CUBE, 10, "float32", 0.1, within=8)
-    with pytest.warns(IncompleteWarning, match="raise max_samples"):
+    with pytest.warns(IncompleteWarning, match="Raise max_samples"):
         assert survey(crowded, BRICK, max_samples=100_000)[0].report.samples <= 100_000

@@ -31,10 +31,10 @@ def test_a_budget_keeps_boxes_small():
     assert tiling_of((2**24,) * 2, (32, 32), max_bytes=10**6).box_cost().bytes * 24 <= 10**6
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_twelve_checks_reach_every_eighth_and_leave_no_thick_slab(seed):
-    tiling, rng = tiling_of((4096,) * 3, (32,) * 3), np.random.default_rng(seed)
-    read = np.vstack([rng.integers(128, size=(6, 3)) * 32, *tiling.corners()])
-    read = np.vstack([read, *tiling.between(rng, 10, read, lambda corner: True)])
-    assert len(np.unique(read // 2048, axis=0)) == 8
-    assert np.diff(np.sort(read, axis=0), axis=0).max() < 4096 / 6
+@pytest.mark.parametrize("count", [1, 7, 40, 64, 70])
+def test_no_tile_is_drawn_twice_and_none_is_out_of_reach(count):
+    tiling = tiling_of((1000, 2000), (128, 256))
+    read = tiling.boxes(tiling.corners())
+    origins = tiling.draw(np.random.default_rng(count), count, read)
+    tiles = np.vstack([origins, read[:, 0]]) // (128, 256)
+    assert len(np.unique(tiles, axis=0)) == len(tiles) == min(count + 2, 64)

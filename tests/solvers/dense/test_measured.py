@@ -10,6 +10,8 @@ import dsfft
 from dsfft.cli import main
 from tests.support.arrays import assert_largest, fit_error, measured
 
+pytestmark = pytest.mark.slow
+
 CADENCE_DAYS = 0.0204336
 
 
@@ -62,3 +64,13 @@ def test_a_telescope_frame():
 
     path = measured("ccd")
     assert_largest(dsfft.transform(path, 50), fits.getdata(path).astype(float), 50, share=1e-3)
+
+
+def test_temperatures_in_kelvin_meet_tol_about_their_mean():
+    x = xr.load_dataset(path := measured("era5")).t2m.values
+    spectrum = dsfft.transform(path, tol=0.1)
+    assert (
+        fit_error(spectrum, x) == pytest.approx(0.1, rel=0.01) and spectrum.report.share_read == 1
+    )
+    assert spectrum.report.unexplained == pytest.approx(0.01, rel=0.01)
+    assert 'axes="time"' in dsfft.transform(path, 21).report.message

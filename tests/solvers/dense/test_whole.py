@@ -1,5 +1,8 @@
 """Arrays that are read whole: one FFT, or a fit around their gaps."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -44,13 +47,13 @@ def test_a_few_empty_bins_show_that_there_is_no_noise():
 
 
 @pytest.mark.parametrize("gaps", [False, True])
-def test_tol_takes_no_more_modes_than_it_needs(gaps):
+def test_tol_takes_the_modes_that_the_variation_about_the_mean_needs(gaps):
     dense = np.zeros(4096, complex)
-    dense[::200][:12] = 0.5 ** np.arange(12)
+    dense[::200][:13] = [300, *0.5 ** np.arange(12)]
     x = np.fft.ifft(dense, norm="forward")
     x[white(4096) > (0.5 if gaps else 9)] = np.nan
     spectrum = dsfft.transform(x, tol=0.04)
-    assert len(spectrum.coefficients) == 5 and spectrum.report.residual <= 0.04
+    assert len(spectrum.coefficients) == 1 + 5 and spectrum.report.unexplained <= 0.04**2
 
 
 @pytest.mark.parametrize("scale", [1e-300, 1e305])
@@ -115,3 +118,20 @@ def test_nothing_but_gaps_or_zeros(size):
         dsfft.transform(np.full(size, np.nan), 3)
     spectrum = dsfft.transform(np.zeros(size), 3)
     assert spectrum.report.status == "exact" and spectrum.frequencies.shape == (0, 1)
+
+
+def test_a_repeatable_function_that_was_read_whole_is_exact():
+    x, rng = white(20), np.random.default_rng(0)
+    spectrum = dsfft.transform(dsfft.GridFunction(lambda i: x[i[:, 0]], (20,)))
+    assert spectrum.report.status == "exact" and spectrum.report.samples <= 24
+    assert_spectrum(spectrum, x)
+    noisy = dsfft.GridFunction(lambda i: 50 + rng.normal(size=len(i)), (100,))
+    spectrum = dsfft.transform(noisy)
+    assert spectrum.report.status == "approximate" and len(spectrum.coefficients) == 1
+
+
+@pytest.mark.slow
+def test_a_dense_fft_loads_no_compiler():
+    job = "dsfft.transform(numpy.random.rand(1024, 1024), 9, method='dense')"
+    code = f"import sys, numpy, dsfft; {job}; sys.exit('numba' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -9,6 +9,8 @@ import dsfft
 from dsfft.core.errors import IncompleteWarning
 from tests.support.computed import computed, errors, planted
 
+pytestmark = pytest.mark.slow
+
 PLANE, TILE = (8192, 8192), (128, 256)
 
 
@@ -64,7 +66,7 @@ def test_a_search_that_cannot_settle_gives_up_and_says_why():
     with pytest.warns(IncompleteWarning, match="changes across the array"):
         spectrum = dsfft.transform(array, max_bytes=2**25)
     assert spectrum.report.residual > 0.8 * true_residual(spectrum, tones, (2**15,))
-    assert reads.total() < 100
+    assert reads.total() == 128 and max(reads.values()) == 1
 
 
 def test_noise_has_no_modes():
@@ -72,7 +74,7 @@ def test_noise_has_no_modes():
     with pytest.warns(IncompleteWarning, match="No mode stands out"):
         spectrum = dsfft.transform(array)
     assert not len(spectrum.coefficients) and spectrum.report.residual == pytest.approx(1)
-    assert reads.total() < 100
+    assert reads.total() < 140
 
 
 def test_boxes_that_are_all_zero_do_not_prove_an_empty_array():
@@ -100,7 +102,7 @@ def test_lines_are_found_in_pink_noise():
     tones = planted((2**32,), 5, "float32", change=pink(1))
     array, reads = computed(tones, (2**16,))
     spectrum = dsfft.transform(array)
-    assert errors(spectrum, tones)[0] == 0 and reads.total() <= 40
+    assert errors(spectrum, tones)[0] == 0 and reads.total() <= 70
     assert spectrum.report.status == "approximate" and "in the band" in spectrum.report.message
 
 

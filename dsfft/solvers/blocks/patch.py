@@ -1,4 +1,4 @@
-"""Gauss-Newton steps for groups of tones, each fitted to a patch of boxes and bins.
+"""Least squares for groups of tones, each fitted to a patch of boxes and bins.
 
 A tone's values are the outer product of its phases by box and its response by bin, so the normal
 equations are products of two small Gram matrices and no Jacobian is ever built.
@@ -6,27 +6,26 @@ equations are products of two small Gram matrices and no Jacobian is ever built.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsfft.numerics.gauss_newton import Equations, gauss_newton, hold
 from dsfft.sampling.window import Window
 
 # The step, in bins, of a central difference that is then right to 1e-10.
 _NUDGE = 1e-5
-# Keeps the equations solvable when two tones coincide.
-_RIDGE = 1e-11
 # A step moves the phase across the boxes by at most this many turns, where it is still linear.
 _REACH = 0.25
 # A real tone this close to its conjugate, in cycles, is made its own conjugate.
 _PIN = 0.04
 
 
-class Step(NamedTuple):
-    """Tones after a step, and what is known of them. Arrays begin with (groups, tones).
+class PatchFit(NamedTuple):
+    """Tones after a fit, and what is known of them. Arrays begin with (groups, tones).
 
     Attributes:
-        gain: (groups,) by how much the step should lower the weighted sum of squares.
+        gain: (groups,) by how much it lowered the weighted sum of squares.
         variances: of the amplitudes, if the weights are the inverse of the errors' power.
         deviations: the standard errors of the frequencies, likewise.
         misfit: the weighted power of the errors along each tone, 1 for noise.
@@ -70,44 +69,58 @@ class Patch:
         """(groups, bins, tones)"""
         return self.mixing @ np.prod(self._factors(frequencies, 0.0), axis=0)
 
-    def step(
+    def fit(
         self,
         frequencies: np.ndarray,
         amplitudes: np.ndarray,
-        rest: np.ndarray,
+        values: np.ndarray,
         fixed: np.ndarray | bool = False,
-    ) -> Step:
-        """One step on the weighted errors `rest`. `fixed` marks frequencies that must not move."""
-        window = self.window
-        groups, tones, dim = frequencies.shape
-        lone = is_lone(window, frequencies)[..., None]
-        moving = ~lone & ~np.asarray(fixed) & window.fractional & (amplitudes != 0)[..., None]
-        free = np.concatenate([np.ones_like(lone), ~lone, moving], axis=2).mT.reshape(groups, -1)
-        matrix, slope, misfit = self._equations(frequencies, amplitudes, rest)
-        diagonal = np.einsum("gii->gi", matrix)
-        free &= diagonal > 0
-        scale = free / np.sqrt(np.where(free, diagonal, 1.0))
-        matrix = matrix * scale[:, None] * scale[:, :, None]
-        np.einsum("gii->gi", matrix)[...] = 1 + _RIDGE
-        inverse = np.linalg.inv(matrix)
-        change = scale * (inverse @ (scale * slope)[..., None])[..., 0]
-        gain = (change * slope).sum(axis=1)
-        change = change.reshape(groups, dim + 2, tones)
-        # Half of a complex error's power is in each real part.
-        errors = (np.einsum("gii->gi", inverse) * scale**2 / 2).reshape(change.shape)
+        **limits: Any,
+    ) -> PatchFit:
+        """Fit the tones to weighted values. `fixed` marks frequencies that must not move.
 
+        `limits` are those of `gauss_newton`.
+        """
+        window, misfit, first = self.window, np.zeros(0), []
         reach = _REACH * window.lengths / (np.ptp(self.origins, axis=0) + window.sides)
-        moved = frequencies + np.clip(change[:, 2:].mT, -reach, reach)
-        if self.mirrored:
-            moved = pin(window, moved, _PIN)
-        turns = ((moved - frequencies) * self._centre[:, None] / window.lengths).sum(axis=2)
-        amplitudes = (amplitudes + change[:, 0] + 1j * change[:, 1]) * np.exp(-2j * np.pi * turns)
-        amplitudes = np.where(is_lone(window, moved), amplitudes.real, amplitudes)
+
+        def equations(x: np.ndarray, residual: np.ndarray) -> Equations:
+            nonlocal misfit
+            first.append(residual)
+            matrix, slope, misfit = self._equations(*_tones(x), residual)
+            turning = ~self._lone(_tones(x)[0])[..., None]
+            moving = turning & ~np.asarray(fixed) & window.fractional
+            free = np.concatenate([np.ones_like(turning), turning, moving], axis=2)
+            return hold((matrix, slope), free.mT)
+
+        def move(x: np.ndarray, step: np.ndarray) -> np.ndarray:
+            old, changed = _tones(x)[0], _tones(x + step)[1]
+            moved = old + np.clip(step[:, 2:].mT, -reach, reach)
+            if self.mirrored:
+                moved = window.pin(moved, _PIN)
+            turns = ((moved - old) * self._centre[:, None] / window.lengths).sum(axis=2)
+            changed = changed * np.exp(-2j * np.pi * turns)
+            return _parameters(moved, np.where(self._lone(moved), changed.real, changed))
+
+        found = gauss_newton(
+            lambda x: values - self.fitted(*_tones(x)),
+            equations,
+            _parameters(frequencies, amplitudes),
+            move=move,
+            batched=True,
+            **limits,
+        )
+        errors = found.variances() / 2  # half of a complex error's power is in each real part
         variances = np.where(errors[:, 0] > 0, errors[:, 0] + errors[:, 1], np.inf)
-        return Step(moved, amplitudes, gain, variances, np.sqrt(np.abs(errors[:, 2:].mT)), misfit)
+        gain = (np.abs(first[0]) ** 2).sum(axis=(1, 2)) - found.cost
+        return PatchFit(*_tones(found.parameters), gain, variances, errors[:, 2:].mT ** 0.5, misfit)
+
+    def _lone(self, frequencies: np.ndarray) -> np.ndarray:
+        """Which tones of real data are their own conjugates."""
+        return self.window.real & (self.window.modes(frequencies) == 1)
 
     def _equations(
-        self, frequencies: np.ndarray, amplitudes: np.ndarray, rest: np.ndarray
+        self, frequencies: np.ndarray, amplitudes: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The normal equations, by (real part, imaginary part, each axis) × tone; the misfit."""
         window = self.window
@@ -131,7 +144,7 @@ class Patch:
         p, k = ((part.conj().mT @ part).reshape(shape) for part in (by_box, by_bin))
         gram = p * k[:, :1, :, :1] + p[:, :1, :, :1] * k
         gram += p[:, :, :, :1] * k[:, :1] + p[:, :1] * k[:, :, :, :1]
-        along = (rest @ by_bin.conj()).reshape(groups, -1, dim + 1, count)
+        along = (residual @ by_bin.conj()).reshape(groups, -1, dim + 1, count)
         boxes = by_box.conj().reshape(-1, *along.shape[1:])
         slope = (boxes * along[:, :, :1] + boxes[:, :, :1] * along).sum(axis=1)
 
@@ -179,30 +192,9 @@ class Patch:
         return np.hstack([frequencies, -frequencies]), np.hstack([amplitudes, amplitudes.conj()])
 
 
-def is_lone(window: Window, frequencies: np.ndarray) -> np.ndarray:
-    """Which tones of real data are their own conjugates."""
-    return window.real & (2 * frequencies % window.lengths == 0).all(axis=-1)
+def _parameters(frequencies: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    return np.concatenate([amplitudes.real[:, None], amplitudes.imag[:, None], frequencies.mT], 1)
 
 
-def both_signs(
-    window: Window, frequencies: np.ndarray, amplitudes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The modes of some tones: for real data, with their conjugates."""
-    if not window.real:
-        return window.wrap(frequencies), amplitudes
-    paired = ~is_lone(window, frequencies)
-    return (
-        window.wrap(np.vstack([frequencies, -frequencies[paired]])),
-        np.r_[np.where(paired, amplitudes, 2 * amplitudes.real), amplitudes[paired].conj()],
-    )
-
-
-def pin(window: Window, frequencies: np.ndarray, radius: float) -> np.ndarray:
-    """The frequencies, with real tones within `radius` of their conjugates moved onto them.
-
-    Along the window's `whole` axes they are rounded.
-    """
-    frequencies = np.where(window.fractional, frequencies, np.rint(frequencies))
-    apart = window.wrap(2 * frequencies)
-    near = window.real & (np.abs(apart) < radius).all(axis=-1, keepdims=True)
-    return np.where(near, np.rint(2 * frequencies) / 2, frequencies)
+def _tones(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return parameters[:, 2:].mT, parameters[:, 0] + 1j * parameters[:, 1]

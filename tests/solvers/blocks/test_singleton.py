@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dsfft.solvers.blocks.single import count_turns
+from dsfft.solvers.blocks.singleton import count_turns
 
 
 def solve(length, boxes, noise, prior, seed, disturb=0.0):

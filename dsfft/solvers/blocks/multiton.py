@@ -1,6 +1,5 @@
 """Telling apart the tones that share the bins of one peak, by their phases from box to box."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from dsfft.sampling.peaks import centroids, cross
 from dsfft.solvers.blocks.locate import Scale, Whitened, distinct, locate, next_level
-from dsfft.solvers.blocks.newton import Patch, Step
+from dsfft.solvers.blocks.patch import Patch, PatchFit
 
 # A bin is unexplained above this many times the power of its noise. A box sees peaks from about
 # 20, and a floor that is measured by zone can be off by a factor of 2 or 3.
@@ -25,7 +24,7 @@ _PROOF = 8.0
 
 
 class Resolution(NamedTuple):
-    """A cluster's tones, whether they explain it, and the lowest level that the search needs."""
+    """A multiton's tones, whether they explain it, and the lowest level that the search needs."""
 
     frequencies: np.ndarray
     amplitudes: np.ndarray
@@ -33,7 +32,7 @@ class Resolution(NamedTuple):
     level: int
 
 
-class Cluster:
+class Multiton:
     """The (boxes, bins) values around a peak, less all tones but its own.
 
     `plain` is its patch, as one group and with no mixing; `noise` is the power of error by box.
@@ -54,20 +53,20 @@ class Cluster:
         If they do not explain the values, only those that chance cannot account for are kept.
         """
         tones = self._vetted(frequencies, amplitudes)
-        rest = self._rest(*tones)
-        power = float((np.abs(rest) ** 2).mean(axis=0).max())
-        whitened, rank = self._whiten(rest, power)
+        residual = self._residual(*tones)
+        power = float((np.abs(residual) ** 2).mean(axis=0).max())
+        whitened, rank = self._whiten(residual, power)
         patch = whitened.patch
         values = patch.weighted(self.values)
         boxes = len(self.values)
         limit = min(len(tones[1]) + most, boxes, int(1 + boxes * rank / (1.5 * self.price)))
         proven, lowest = tones, len(self.scales) - 1
         while len(tones[1]) < limit:
-            centre, reach = self._region(rest)
+            centre, reach = self._region(residual)
             level = next_level(self.window.lengths, self.scales, reach, 0)
             # An error in the centre can leave a tone to be found around another, from any level.
             lowest = min(lowest, level)
-            errors = patch.weighted(rest)[0]
+            errors = patch.weighted(residual)[0]
             count = min(1 + len(tones[1]) // 4, limit - len(tones[1]))
             new = locate(whitened, self.scales, errors, centre, reach, tones[0], count)
             if not len(new):
@@ -78,8 +77,8 @@ class Cluster:
             )
             odds = self._odds(step, rank, reach)
             tones = self._needed(patch, values, step)
-            rest = self._rest(*tones)
-            if self._settled(rest, power):
+            residual = self._residual(*tones)
+            if self._settled(residual, power):
                 # With no freedom left any values would fit, unless the frequency was known.
                 if odds[known:].max() > 0 or (len(tones[1]) == 1 and (reach < 1).all()):
                     return Resolution(*tones, True, lowest)
@@ -90,24 +89,24 @@ class Cluster:
                 limit -= 1 + limit // 8  # an exchange, which must not go on for ever
         return Resolution(*self._vetted(*proven), False, lowest)
 
-    def _rest(self, frequencies: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    def _residual(self, frequencies: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         if not len(amplitudes):
             return self.values
         return self.values - self.plain.fitted(frequencies[None], amplitudes[None])[0]
 
-    def _settled(self, rest: np.ndarray, power: float) -> bool:
+    def _settled(self, residual: np.ndarray, power: float) -> bool:
         noise = self.noise + _DEPTH * power
-        return bool((np.abs(rest) ** 2 / noise[:, None]).mean(axis=0).max() < HOT)
+        return bool((np.abs(residual) ** 2 / noise[:, None]).mean(axis=0).max() < HOT)
 
-    def _whiten(self, rest: np.ndarray, power: float) -> tuple[Whitened, float]:
+    def _whiten(self, residual: np.ndarray, power: float) -> tuple[Whitened, float]:
         """A patch on which unexplained tones disturb each other least, and its useful rank.
 
         Tones in one bin differ in faint slopes and curvatures across the neighbouring bins. With
         those raised to the level of the bin itself, each box gives several values instead of one.
         """
         weights = 1 / np.sqrt(self.noise + _LOADING * power)
-        _, singular, rows = np.linalg.svd(rest * weights[:, None], full_matrices=False)
-        powers = singular[:_MAX_RANK] ** 2 / len(rest)
+        _, singular, rows = np.linalg.svd(residual * weights[:, None], full_matrices=False)
+        powers = singular[:_MAX_RANK] ** 2 / len(residual)
         # A search's grid misses a tone by a fraction of a bin, which must not look like another.
         coarse = (self.window.sides / self.window.lengths)[self.window.sides > 1]
         loading = HOT + powers[0] * (_LOADING + (coarse**2).sum() / 4)
@@ -119,18 +118,18 @@ class Cluster:
         left = powers * gains**2
         return Whitened(patch, directions, gains), float(left.sum() / (left.max() or 1.0)) or 1.0
 
-    def _region(self, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _region(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the reach of the frequencies under the strongest bin."""
         window = self.window
-        rest = rest / np.sqrt(self.noise + _LOADING * np.abs(rest).max() ** 2)[:, None]
-        peak = self.bins[(np.abs(rest) ** 2).sum(axis=0).argmax(), None]
+        residual = residual / np.sqrt(self.noise + _LOADING * np.abs(residual).max() ** 2)[:, None]
+        peak = self.bins[(np.abs(residual) ** 2).sum(axis=0).argmax(), None]
         matches = cross(window, peak)[0, :, :, None] == self.bins
-        values = rest[:, matches.argmax(axis=2)][None]
+        values = residual[:, matches.argmax(axis=2)][None]
         seen = np.broadcast_to(matches.any(axis=2), values.shape)
         centre, spread = centroids(window, peak, values, seen)
         return centre[0], np.minimum(_REACH * spread[0], 0.75 * window.lengths / window.sides)
 
-    def _odds(self, step: Step, rank: float, reach: np.ndarray) -> np.ndarray:
+    def _odds(self, step: PatchFit, rank: float, reach: np.ndarray) -> np.ndarray:
         """For each tone, ln of the odds against chance explaining as much of the values along it.
 
         With n free values, chance explains t times what it leaves once in (1 + t)^n tries, and
@@ -142,7 +141,7 @@ class Cluster:
         return freedom * np.log1p(ratios) - float(np.log1p(2 * reach).sum())
 
     def _needed(
-        self, patch: Patch, values: np.ndarray, step: Step
+        self, patch: Patch, values: np.ndarray, step: PatchFit
     ) -> tuple[np.ndarray, np.ndarray]:
         """The tones without those that repeat another, or that later ones have made idle."""
         frequencies, amplitudes = step.frequencies[0], step.amplitudes[0]
@@ -182,26 +181,16 @@ class Cluster:
         return frequencies, amplitudes
 
 
-def _needs(step: Step) -> np.ndarray:
+def _needs(step: PatchFit) -> np.ndarray:
     """(tones,) the power of each amplitude over its variance, given the errors that are left."""
     return np.abs(step.amplitudes[0]) ** 2 / step.variances[0] / np.maximum(step.misfit[0], 1e-12)
 
 
 def _descend(
     patch: Patch, values: np.ndarray, frequencies: np.ndarray, amplitudes: np.ndarray
-) -> Step:
-    """Fit one group's tones, first their amplitudes alone, until a step gains little."""
+) -> PatchFit:
+    """Fit one group's tones, until a step gains little. A new one has no amplitude yet."""
     tones = frequencies[None], amplitudes[None].astype(np.complex128)
-    best, least = None, math.inf
-    for count in range(8):
-        rest = values - patch.fitted(*tones)
-        energy = float(np.vdot(rest, rest).real)
-        if best is not None and energy > least:
-            break
-        step = patch.step(*tones, rest, fixed=count == 0)
-        best, least = step._replace(frequencies=tones[0], amplitudes=tones[1]), energy
-        if count and step.gain[0] < 0.02 * energy:
-            return step
-        tones = step.frequencies, step.amplitudes
-    assert best is not None
-    return best
+    if not amplitudes.all():
+        tones = patch.fit(*tones, values, fixed=True, steps=1, rtol=0.0)[:2]
+    return patch.fit(*tones, values, steps=8, rtol=0.02)

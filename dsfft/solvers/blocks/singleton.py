@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dsfft.sampling.peaks import centroids, cross
-from dsfft.solvers.blocks.evidence import Evidence
+from dsfft.solvers.blocks.evidence import BinTable
 
 # Each pass takes away all but about a tenth of what the peaks leak into each other.
 _PASSES = 6
 # A magnitude is steady if its variance is under this many times that of noise, or 5% of itself.
 _STEADY, _RIPPLE = 4.0, 0.05
-# No phase is trusted to better than this, in turns: Newton's method does the rest.
+# No phase is trusted to better than this, in turns: Newton's method does the residual.
 _FINEST = 1e-4
 # Counts of turns that are kept open at once, and the χ² past the best at which one is dropped.
 _BEAM = 2**16
@@ -21,7 +21,7 @@ _HOPELESS = 25.0
 _LEAD = 6.0
 
 
-class Singles(NamedTuple):
+class Singletons(NamedTuple):
     """By peak: its (peaks, dim) frequency and the error of that, and how far it has been solved.
 
     A `steady` peak has the same magnitude in all boxes. If it is not `solved`, it needs more boxes.
@@ -33,10 +33,10 @@ class Singles(NamedTuple):
     solved: np.ndarray
 
 
-def solve_singles(evidence: Evidence, rest: np.ndarray, peaks: np.ndarray) -> Singles:
-    """Try each peak of `rest`, at these positions in the evidence, as one tone."""
+def solve_singletons(evidence: BinTable, residual: np.ndarray, peaks: np.ndarray) -> Singletons:
+    """Try each peak of `residual`, at these positions in the evidence, as one tone."""
     window, origins = evidence.window, evidence.origins
-    centres, spreads, amplitudes, variances = _unmix(evidence, rest, peaks)
+    centres, spreads, amplitudes, variances = _unmix(evidence, residual, peaks)
     seen = np.isfinite(variances)
     counts = np.maximum(seen.sum(axis=0), 1)
     errors = np.where(window.sides > 1, spreads / np.sqrt(counts)[:, None], 0.4 * spreads)
@@ -58,7 +58,7 @@ def solve_singles(evidence: Evidence, rest: np.ndarray, peaks: np.ndarray) -> Si
         if shift is not None:
             centres[peak] += shift
             solved[peak] = True
-    return Singles(centres, errors, steady, solved)
+    return Singletons(centres, errors, steady, solved)
 
 
 def count_turns(
@@ -108,7 +108,7 @@ def count_turns(
     return states[best, 1:] if fits and clear else None
 
 
-def _unmix(evidence: Evidence, rest: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, ...]:
+def _unmix(evidence: BinTable, residual: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, ...]:
     """Fit a tone to each peak, with an amplitude of its own in each box.
 
     That needs no fine frequency, and yet frees each peak from the leakage of the others. Returns
@@ -125,7 +125,7 @@ def _unmix(evidence: Evidence, rest: np.ndarray, peaks: np.ndarray) -> tuple[np.
     flat = bins.reshape(len(peaks), -1)
     shares = seen / (flat[:, :, None] == flat[:, None]).sum(axis=2).reshape(bins.shape)
     paired = window.real & (window.around(tops) != window.mirror(tops)[:, None]).all(axis=1)
-    values = clean = rest[:, columns]
+    values = clean = residual[:, columns]
     powers = (np.abs(values[:, :, 0, 1]) ** 2).max(axis=0)
     weights = 1 / np.sqrt(noise + 1e-3 * powers)[:, :, None, None]
     last = np.full(len(peaks), np.inf)
