@@ -32,7 +32,8 @@ def _turns(indices: np.ndarray, lengths: np.ndarray, wide: bool) -> tuple[np.nda
     for n in range(count):
         for i in range(dim):
             denominators[n * dim + i] = lengths[i]
-    return fractions(indices.reshape(-1), denominators, wide)
+    high, low = fractions(indices.reshape(-1), denominators)
+    return high, (low if wide else low[:0])
 
 
 @fused_kernel

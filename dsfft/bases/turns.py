@@ -13,20 +13,17 @@ _STEPS = np.outer([1, 1j, -1, -1j], np.exp(2j * np.pi * np.arange(64) / 256)).ra
 
 
 @kernel
-def fractions(
-    numerators: np.ndarray, denominators: np.ndarray, wide: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """`high` and `low` of the ratios of two int64 vectors, with denominators up to 2^52."""
+def fractions(numerators: np.ndarray, denominators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`synthesis.fractions` for vectors, compiled."""
     high = np.empty(len(numerators), np.uint64)
-    low = np.empty(len(numerators) if wide else 0, np.float64)
+    low = np.empty(len(numerators), np.float64)
     for i in range(len(numerators)):
         denominator = denominators[i]
         guess = np.uint64(numerators[i] % denominator / denominator * TURN)
         # numerator·2^64 wraps to zero, which leaves the exact remainder of the guess.
         error = -np.int64(guess * np.uint64(denominator)) / denominator
         high[i] = guess + np.uint64(np.int64(np.rint(error)))
-        if wide:
-            low[i] = (error - np.rint(error)) / TURN
+        low[i] = (error - np.rint(error)) / TURN
     return high, low
 
 

@@ -1,12 +1,16 @@
 """What a mode adds to the bins of a lattice."""
 
+from functools import cache
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from dsfft.bases.synthesis import TURN, WIDE_BAND, fractions
+from dsfft.bases import synthesis
+from dsfft.bases.synthesis import TURN, WIDE_BAND
 from dsfft.core.problem import UNIT
 from dsfft.sampling.lattice import WINDOW_TAPS, Lattice, window_gain
+from dsfft.sampling.shifts import Tolerance
 
 # Entries of a temporary array: 4 MB, so that it stays in cache.
 _BLOCK_ENTRIES = 2**18
@@ -27,10 +31,11 @@ class Hashing:
     """A lattice's generators, origin and shifts, in this order, as exact fractions of a turn.
 
     `band` is the largest bandwidth; a small one saves a second pass over each frequency.
+    Unless `compiled`, Numba is not loaded.
     """
 
-    def __init__(self, lattice: Lattice, band: int = UNIT) -> None:
-        self.lattice = lattice
+    def __init__(self, lattice: Lattice, band: int = UNIT, compiled: bool = True) -> None:
+        self.lattice, self.compiled = lattice, compiled
         numerators = np.concatenate([lattice.generators.ravel(), lattice.origin, lattice.steps])
         if (shape := lattice.shape) is None:
             denominators = np.full(len(numerators), UNIT)
@@ -39,7 +44,7 @@ class Hashing:
             denominators = np.concatenate(
                 [shape] * (len(lattice.orders) + 1) + [shape[lattice.axes]]
             )
-        high, low = fractions(numerators, denominators)
+        high, low = (_kernels() if compiled else synthesis).fractions(numerators, denominators)
         low = low if band > WIDE_BAND else low[:0]
         orders = np.array(lattice.orders)
         #: The trailing arguments of the kernels in `peeling`.
@@ -64,25 +69,26 @@ class Hashing:
         bins = np.ravel_multi_index(tuple(nearest.T), self.lattice.orders, "wrap")
         return Footprint(bins[:, None], weights, waves)
 
-    def subtract(
-        self,
-        bins: np.ndarray,
-        frequencies: np.ndarray,
-        coefficients: np.ndarray,
-        compiled: bool = True,
-    ) -> None:
-        """Take modes out of (bins, copies) in place. Unless `compiled`, Numba is not loaded."""
+    def subtract(self, bins: np.ndarray, frequencies: np.ndarray, coefficients: np.ndarray) -> None:
+        """Take modes out of (bins, copies) in place, at O(dim) per mode."""
+        if self.compiled and frequencies.dtype == np.int64 and frequencies.flags.c_contiguous:
+            return _kernels().subtract(bins, frequencies, coefficients, *self.geometry)
         block = 1 + _BLOCK_ENTRIES // len(self.geometry[0])
         for first in range(0, len(frequencies), block):
             some = np.ascontiguousarray(frequencies[first : first + block], dtype=np.int64)
             sizes = coefficients[first : first + block]
-            if compiled:
-                from dsfft.sampling import peeling
-
-                peeling.subtract(bins, some, sizes, *self.geometry)
+            if self.compiled:
+                self.subtract(bins, some, sizes)
             else:
                 rows, weights, phases = self.footprint(some)
                 np.subtract.at(bins, rows, (sizes[:, None] * weights)[..., None] * phases[:, None])
+
+    def decode(
+        self, bins: np.ndarray, tried: np.ndarray, tolerance: Tolerance, band: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The singletons that shifts of digits name; see `peeling.decode`."""
+        gains = self.lattice.gains
+        return _kernels().decode(bins, tried, tolerance[:], band, gains, *self.geometry)
 
     def _products(self, frequencies: np.ndarray, parts: np.ndarray) -> np.ndarray:
         """The (modes, rank + copies) products with each generator, the origin and each shift."""
@@ -93,3 +99,10 @@ class Hashing:
             return products
         terms = frequencies.take(lattice.axes, axis=1) * parts[dense:]
         return np.hstack([products, np.add.reduceat(terms, lattice.starts[:-1], axis=1)])
+
+
+@cache
+def _kernels() -> ModuleType:
+    from dsfft.sampling import peeling
+
+    return peeling

@@ -5,6 +5,7 @@ Their trailing arguments are a `Hashing.geometry`. Importing this module loads N
 
 import numpy as np
 
+from dsfft.bases import turns
 from dsfft.bases.turns import TURN, cis, dot, from_float
 from dsfft.core.compiled import fused_kernel, kernel
 from dsfft.sampling import lattice, shifts
@@ -14,6 +15,7 @@ from dsfft.sampling.shifts import SPENT
 # Frequency entries decoded per call: 4 MB, which stay in cache while every lattice subtracts them.
 _MOST_ENTRIES = 2**19
 
+fractions = turns.fractions
 window_gain = kernel(lattice.window_gain)
 _misfit_limit = kernel(shifts.misfit_limit)
 

@@ -59,12 +59,16 @@ def coarse_to_fine(size: int, depth: int) -> list[int]:
     return [max(level + 1, round(size ** (level / depth))) for level in range(depth)]
 
 
-def radix_of(lattice: Lattice, band: np.ndarray) -> float:
-    """The most values that one phase of these shifts has to tell apart."""
-    gains = lattice.gains
-    if not len(gains):
-        return 1.0
-    reach = np.multiply.reduceat(band[lattice.axes], lattice.starts[:-1])
+def radix_of(lattice: Lattice, shape: tuple[int, ...]) -> float:
+    """The most values that one phase of a lattice's shifts has to tell apart."""
+    parts = lattice.starts.tobytes(), lattice.axes.tobytes(), lattice.gains.tobytes()
+    return _radix(shape, *parts) if len(lattice.gains) else 1.0
+
+
+@lru_cache(maxsize=16)
+def _radix(shape: tuple[int, ...], *parts: bytes) -> float:
+    starts, axes, gains = (np.frombuffer(part, np.int64) for part in parts)
+    reach = np.multiply.reduceat(np.take(shape, axes), starts[:-1])
     # A finer shift of the same word follows, or the word must be read to its last digit.
     reach[:-1] = np.where(gains[1:] > 1, gains[1:], reach[:-1])
     return float((reach / gains).max())

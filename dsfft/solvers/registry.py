@@ -8,6 +8,7 @@ import numpy as np
 _RESERVED_ENTRIES = 2**27
 # Entries that are hashed at once: 4 MB, which stay in cache.
 _BLOCK_ENTRIES = 2**19
+_FOLD = np.uint64(24)
 
 
 class Registry:
@@ -42,6 +43,10 @@ class Registry:
             self._frequencies = np.empty((2 * len(rows), kept[0].shape[1]), dtype=np.int64)
             self._coefficients = np.zeros(2 * len(rows), dtype=np.complex128)
             self._frequencies[:known], self._coefficients[:known] = kept
+        if len(rows) - known == len(targets):
+            self._frequencies[known : len(rows)] = frequencies
+            self._coefficients[known : len(rows)] = coefficients
+            return
         index = np.array(targets, dtype=np.int64)
         self._frequencies[index] = frequencies
         np.add.at(self._coefficients, index, coefficients)
@@ -77,7 +82,7 @@ def keys(frequencies: np.ndarray) -> np.ndarray:
         )
     bits = frequencies.view(np.uint64)
     # Without their upper bits folded in, multiples of 2^n would have only 64 − n bits of hash.
-    return (bits ^ (bits >> 24)) @ _multipliers(frequencies.shape[1])
+    return (bits ^ (bits >> _FOLD)).dot(_multipliers(frequencies.shape[1]))
 
 
 def unlisted(frequencies: np.ndarray, listed: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ def test_hashing_foretells_the_bins_of_sampled_modes(kind, shape, bins, compiled
     case = random_case(shape, 2, seed)
     residual = sampled_bins(kind, case, lattice)
     assert np.abs(residual).max() > 0.1
-    Hashing(lattice).subtract(residual, case.frequencies, case.coefficients, compiled)
+    Hashing(lattice, compiled=compiled).subtract(residual, case.frequencies, case.coefficients)
     assert np.abs(residual).max() < 1e-13 + 1e-14 * max(shape)
 
 

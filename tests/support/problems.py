@@ -90,10 +90,11 @@ def random_case(shape, k, seed=0):
     return Case(tuple(shape), *random_modes(shape, k, seed))
 
 
-def by_lattices(signal, k=None, **options):
+def by_lattices(signal, k=None, low_order=False, **options):
     """The result of the lattice search, with no other method to turn to."""
     goal = Goal(k, **options)
-    return run_job(signal, goal, LatticeSearch(signal.problem, goal), method="auto")
+    search = LatticeSearch(signal.problem, goal, low_order=low_order)
+    return run_job(signal, goal, search, method="auto")
 
 
 def low_order_case(shape, k, seed=0, order=3):

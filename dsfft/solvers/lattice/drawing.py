@@ -1,17 +1,14 @@
 """From the chosen option to the requests of a round."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from dsfft.core.problem import UNIT, Problem
 from dsfft.sampling.draws import Aim, draw_lattice, is_universal
 from dsfft.sampling.lattice import Lattice
 from dsfft.sampling.shifts import Digits
 from dsfft.sampling.subgroups import group_of
 from dsfft.sampling.syndromes import CodedLattice, Syndromes
-from dsfft.solvers.lattice import tuning
 from dsfft.solvers.lattice.planning import Option
 from dsfft.solvers.lattice.recovery import Recovery
 from dsfft.solvers.lattice.residuals import Binned
@@ -44,32 +41,7 @@ def draw_lattices(
         nested = len(drawn) == 2 and drawn[0].orders == lattice.orders
         if cheap and nested and not is_universal(problem, lattice):
             bins *= 4 if problem.dim > 1 else 2  # cheaper than the round that it saves
-    if not known.residuals.all and not cheap and problem.dim >= tuning.MOVED_AXES:
-        return [_with_moved_copy(problem, lattice, rng) for lattice in drawn]
     return drawn
-
-
-def suggests_low_order(known: Recovery) -> bool:
-    """Whether most of the variation is in modes that the first lattice's copy left as they were."""
-    first = known.residuals.unshifted[0]
-    if first.lattice.count != 2:
-        return False
-    still, moved = first.values[1:].T  # the first bin holds the mean
-    energy = (np.abs(still) ** 2 + np.abs(moved) ** 2) / 2
-    signal = energy.sum() - (known.readings.noise or 0.0) / first.lattice.averaging * len(energy)
-    if not signal > 0:
-        return False
-    # Modes of high order correlate by chance: n of them with a standard deviation of 1/√(2n).
-    modes = 1 / np.sum((energy / energy.sum()) ** 2) / (1 + known.readings.real)
-    bar = min(max(0.5, 2.5 / math.sqrt(2 * modes)), 0.999)
-    return bool(np.vdot(still, moved).real > bar * signal)
-
-
-def _with_moved_copy(problem: Problem, lattice: Lattice, rng: np.random.Generator) -> Lattice:
-    count = max(math.ceil(tuning.MOVED_SHARE * problem.dim), min(3, problem.dim // 4))
-    axes = rng.permutation(problem.dim)[:count]
-    steps = rng.integers(UNIT if problem.continuous else problem.lengths[axes], size=count)
-    return replace(lattice, starts=np.array([0, count]), axes=axes, steps=steps)
 
 
 def _aim(known: Recovery, shifted: bool) -> Aim:

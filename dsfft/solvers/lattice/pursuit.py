@@ -47,9 +47,9 @@ class RobustPursuit(LatticeOperator):
         registry, criterion = self._registry, Criterion(noise=self._noise, batch=len(self.values))
         fit = pursue(self, self.values, registry.frequencies, criterion, self._solve)
         self._show(fit.residual / self._scale)
-        self._look(len(fit.terms))
         new = unlisted(fit.terms, registry.frequencies)
         registry.replace(fit.terms, fit.coefficients[:, 0])
+        self._look(len(registry))
         return fit.coefficients[new, 0]
 
     def trials(self, terms: np.ndarray) -> float:

@@ -50,34 +50,37 @@ class Readings:
         values = raw
         if raw.dtype.char not in "dD":
             values = raw.astype(np.result_type(raw, np.float64))
-        if not self.power:
+        energy = float(np.vdot(values, values).real)
+        if not self.power and not _SAFE**-2 < energy < _SAFE**2:
             top = float(np.fmax.reduce(np.abs(values), initial=0.0))
             if top and not 1 / _SAFE < top < _SAFE:
                 self.unit = 2.0 ** math.floor(math.log2(top))
-        if self.unit != 1:
-            values = values / self.unit
         present, gaps = values, None
-        if (total := values.sum().item()) != total:
-            gaps = np.isnan(values)
-            present = values[~gaps]
-            total = present.sum().item()
+        if self.unit != 1 or math.isnan(energy):
+            values = values / self.unit
+            present = values[~(gaps := np.isnan(values))]
+            energy = float(np.vdot(present, present).real)
         self.missing += len(values) - len(present)
         if len(present):
-            self._pool(present, total / len(present))
+            self._pool(present, energy)
             self.real = self.real and not (present.dtype.kind == "c" and present.imag.any())
             if raw.dtype.char not in "dD":
                 self.epsilon = max(self.epsilon, float(np.finfo(raw.dtype).eps))
-        return values, gaps
+        return values, (gaps if len(present) < len(values) else None)
 
     def measure_noise(self, segments: Segments, values: np.ndarray) -> None:
         self.segmented = True
         self._measured, self._jump = segments.noise(values), segments.jump(values)
 
-    def _pool(self, values: np.ndarray, mean: complex) -> None:
-        """Chan's update, which loses nothing to a large mean."""
+    def _pool(self, values: np.ndarray, energy: float) -> None:
+        """Chan's update of a mean and a variance."""
+        mean = np.add.reduce(values).item() / len(values)
+        squares = energy - len(values) * abs(mean) ** 2
+        if squares < 1e-6 * energy:  # a large mean has taken the digits of that difference
+            squares = float(np.var(values)) * len(values)
         self.count += len(values)
-        share, step, centred = len(values) / self.count, mean - self._mean, values - mean
+        share, step = len(values) / self.count, mean - self._mean
         self.variation = (1 - share) * (self.variation + share * abs(step) ** 2)
-        self.variation += float(np.vdot(centred, centred).real) / self.count
+        self.variation += squares / self.count
         self._mean += share * step
         self.power = self.variation + abs(self._mean) ** 2

@@ -49,6 +49,9 @@ class Recovery:
         self._history: list[Round] = []
         self._level: float | None = None
         self._seeds = self.registry.frequencies
+        # Kept until the next look, which follows every change of the modes.
+        self._cut: tuple[float, float] | None = None
+        self._answer: tuple[np.ndarray, np.ndarray, bool] | None = None
 
     @property
     def level(self) -> float:
@@ -60,6 +63,8 @@ class Recovery:
         choices = self.residuals.unshifted
         if self.state.universal:
             choices = [b for b in choices if is_universal(self.problem, b.lattice)] or choices
+        if len(choices) == 1:
+            return choices[0]
         return max(reversed(choices), key=lambda binned: binned.lattice.averaging)
 
     @property
@@ -75,16 +80,20 @@ class Recovery:
 
     def answer(self) -> tuple[np.ndarray, np.ndarray, bool]:
         """The modes to return, and whether they are a real signal's."""
-        modes = self.registry.frequencies, self.registry.coefficients
-        return largest(self.problem, *modes, self.goal.k, self.readings.real)
+        if self._answer is None:
+            modes = self.registry.frequencies, self.registry.coefficients
+            self._answer = largest(self.problem, *modes, self.goal.k, self.readings.real)
+        return self._answer
 
     def cut(self) -> tuple[float, float]:
         """The k-th magnitude, or 0 while there are fewer modes, and the power of the error."""
         if (k := self.goal.k) is None or len(self.registry) < k:
             return 0.0, self.seen.power
-        sizes = np.abs(self.registry.coefficients)
-        sizes.sort()
-        return sizes.item(-k), self.seen.power + float(sizes[:-k] @ sizes[:-k])
+        if self._cut is None:
+            sizes = np.abs(self.registry.coefficients)
+            sizes.sort()
+            self._cut = sizes.item(-k), self.seen.power + float(sizes[:-k].dot(sizes[:-k]))
+        return self._cut
 
     def foretold(self) -> float:
         """The relative residual that the lattices foretell for the answer."""
@@ -119,7 +128,7 @@ class Recovery:
                 self.readings.measure_noise(request, taken)
             elif isinstance(request, Points | Sums):
                 self.holdout, fresh = (request, taken), True
-        result = Round()
+        result, self._answer = Round(), None
         if (new := residuals.all[earlier:]) and residuals.unshifted:
             self.validation = None
             result = self._reduce(new, speculative=not earlier)
@@ -137,16 +146,18 @@ class Recovery:
         error = self.cut()[1] if self.compressible else math.inf
         grown = self._explain()
         seen, found = self.seen, len(self.registry) - known
-        pace = float(np.vdot(grown, grown).real) / max(seen.power, TINY) * (found > 0)
+        pace = np.vdot(grown, grown).real / max(seen.power, TINY) if found > 0 < len(grown) else 0.0
         result = Round(unshifted=len(new) - len(shifted), grown=len(grown), pace=pace)
         if self.compressible:
             self._settle_level(self.registry.frequencies, self.registry.coefficients)
         if not shifted:
             return result
+        if speculative:  # losing that bet is no stall
+            return result._replace(
+                congruent=seen.clean and bool(len(seen.peaks) or len(self.leftovers()))
+            )
         leftovers, last = len(self.leftovers()), shifted[-1]
         left = len(seen.peaks) or leftovers
-        if speculative:  # losing that bet is no stall
-            return result._replace(congruent=bool(left) and seen.clean)
         bins = math.prod(len(binned.residual) for binned in shifted)
         # Bins that are all full prove nothing.
         full = leftovers == len(last.residual) <= 2 * tuning.MOST_BINS
@@ -210,7 +221,7 @@ class Recovery:
         return RobustPursuit(self.residuals, self._look, growing).run()
 
     def _look(self, modes: int | None = None) -> Survey:
-        binned = self.widest
+        binned, self._cut, self._answer = self.widest, None, None
         fitted = (len(self.registry) if modes is None else modes) / self.residuals.samples
         self.seen = survey(
             binned.lattice,

@@ -17,18 +17,21 @@ class Binned:
     """One lattice's (bins, copies) `values`, with zeros for its `gaps`, and their `residual`."""
 
     def __init__(
-        self, problem: Problem, lattice: Lattice, values: np.ndarray, gaps: np.ndarray | None
+        self,
+        problem: Problem,
+        lattice: Lattice,
+        values: np.ndarray,
+        gaps: np.ndarray | None,
+        compiled: bool = False,
     ) -> None:
         self._problem, self.lattice, self.gaps = problem, lattice, gaps
-        self.hashing = Hashing(lattice, problem.band)
+        self.hashing = Hashing(lattice, problem.band, compiled)
         self.values = lattice.bins(values if gaps is None else np.where(gaps, 0, values))
         self.residual = self.values.copy()
         self._code = None
         if isinstance(lattice, CodedLattice):
             self._code = syndromes(problem.shape, problem.continuous, lattice.order)
-        self._radix = (
-            self._code.radix(lattice) if self._code else radix_of(lattice, problem.lengths)
-        )
+        self._radix = self._code.radix(lattice) if self._code else radix_of(lattice, problem.shape)
 
     def energy(self) -> np.ndarray:
         """(bins,) the mean squared residual over the copies."""
@@ -55,10 +58,7 @@ class Binned:
         """The frequencies and coefficients of the singletons that have changed since `tried`."""
         if self._code:
             return self._code.decode(self.hashing, self.residual, tried, tolerance)
-        from dsfft.sampling import peeling
-
-        band, gains, geometry = self._problem.lengths, self.lattice.gains, self.hashing.geometry
-        return peeling.decode(self.residual, tried, tolerance[:], band, gains, *geometry)
+        return self.hashing.decode(self.residual, tried, tolerance, self._problem.lengths)
 
     def unread(self, seen: Survey) -> int:
         """The number of singletons that are left, although they are far above the noise."""
@@ -80,22 +80,25 @@ class Residuals:
         self.unshifted: list[Binned] = []
         #: The samples of the lattices, and how many of them are gaps.
         self.samples = self.gaps = 0
-        #: Whether reading digits has loaded Numba, so that other kernels come free.
-        self.compiled = False
+        #: Whether a grid's indices or the reading of digits load Numba, so that kernels come free.
+        self.compiled = not problem.continuous
 
     def add_lattice(self, lattice: Lattice, values: np.ndarray, gaps: np.ndarray | None) -> None:
-        binned = Binned(self.problem, lattice, values, gaps)
+        if len(lattice.gains) and not (self.compiled or isinstance(lattice, CodedLattice)):
+            self.compiled = True
+            for binned in self.all:
+                binned.hashing.compiled = True
+        binned = Binned(self.problem, lattice, values, gaps, self.compiled)
         self.all.append(binned)
         if not len(lattice.gains):
             self.unshifted.append(binned)
         # A band of one frequency needs no shift.
         if len(lattice.gains) or self.problem.band == 1:
             self.shifted.append(binned)
-            self.compiled |= not isinstance(lattice, CodedLattice)
         self.samples += lattice.size
         self.gaps += 0 if gaps is None else int(gaps.sum())
-        modes = self.registry.frequencies, self.registry.coefficients
-        binned.hashing.subtract(binned.residual, *modes, self.compiled)
+        if len(registry := self.registry):
+            binned.hashing.subtract(binned.residual, registry.frequencies, registry.coefficients)
 
     def peel(self, seen: Survey) -> bool:
         """Decode singletons until none is left, as each frees bins in the other lattices.
@@ -115,12 +118,14 @@ class Residuals:
                 self.registry.add(frequencies, coefficients)
                 self._subtract(frequencies, coefficients)
                 idle = 0
+        if turn == idle:
+            return False
         registry = self.registry
-        if (cancelled := np.abs(registry.coefficients) ** 2 <= seen.negligible).any():
+        if np.count_nonzero(cancelled := np.abs(registry.coefficients) <= seen.negligible**0.5):
             self._subtract(registry.frequencies[cancelled], -registry.coefficients[cancelled])
             registry.keep(~cancelled)
-        return turn > idle
+        return True
 
     def _subtract(self, frequencies: np.ndarray, coefficients: np.ndarray) -> None:
         for binned in self.all:
-            binned.hashing.subtract(binned.residual, frequencies, coefficients, self.compiled)
+            binned.hashing.subtract(binned.residual, frequencies, coefficients)

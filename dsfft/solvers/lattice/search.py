@@ -18,7 +18,7 @@ from dsfft.sampling.points import Points, Sums
 from dsfft.sampling.segments import Segments
 from dsfft.sampling.shifts import digits
 from dsfft.solvers.lattice import endings, tuning
-from dsfft.solvers.lattice.drawing import draw_lattices, suggests_low_order
+from dsfft.solvers.lattice.drawing import draw_lattices
 from dsfft.solvers.lattice.planning import Option, options, required, speculation
 from dsfft.solvers.lattice.recovery import Recovery
 from dsfft.solvers.lattice.sizing import fewest_bins, size_lattices
@@ -40,8 +40,7 @@ class LatticeSearch(Search):
         epsilon: the relative spacing of the values, if coarser than their type's.
         cheap: whether samples cost next to nothing, so that rounds are what to save.
         price: what a request costs, where a budget of bytes may apply.
-        low_order: whether the modes probably involve few axes each. It may be changed later, and
-            the first round also looks for signs of it.
+        low_order: whether the modes probably involve few axes each. It may be changed later.
     """
 
     method = "lines"
@@ -96,14 +95,9 @@ class LatticeSearch(Search):
         known = self._known
         if not known.seen.explained:
             return math.inf
-        listed = options(known, self._cheap, self.suspects_low_order())
+        listed = options(known, self._cheap, self.low_order)
         shifted = min((option.samples for option in listed if option.code), default=0.0)
         return 0.0 if known.exact else shifted + self._points()
-
-    def suspects_low_order(self) -> bool:
-        """Whether the hint, or the first round, says that the modes involve few axes each."""
-        known = self._known
-        return self.low_order or (bool(known.residuals.unshifted) and suggests_low_order(known))
 
     def outcome(self) -> Outcome:
         known, readings = self._known, self._known.readings
@@ -154,7 +148,7 @@ class LatticeSearch(Search):
             return [option]
         return (
             endings.enough(known)
-            or options(known, self._cheap, self.suspects_low_order())
+            or options(known, self._cheap, self.low_order)
             or endings.exhausted(known)
         )
 

@@ -73,8 +73,8 @@ def survey(
 
     `level` is the relative rounding level, and `fitted` the modes fitted per sample.
     """
-    energy, averaging = bins.real**2 + bins.imag**2, lattice.averaging
-    power, noise = float(energy.sum()) * averaging / len(bins), readings.noise
+    energy, averaging = np.abs(bins) ** 2, lattice.averaging
+    power, noise = float(np.add.reduce(energy)) * averaging / len(bins), readings.noise
     # Rounding to a type leaves an RMS error of 0.2 of its epsilon. A noise that was measured from
     # 30 numbers may be a third too high, and gaps smear what is left over the bins.
     known = max((0.2 * readings.epsilon) ** 2 * readings.power, 0.7 * (noise or 0.0), TINY)

@@ -36,14 +36,9 @@ SMALL_ROUND = 2048
 FIRST_ORDER = 3
 #: With fewer axes, coded shifts of that order are hardly fewer than those of digits.
 CODED_AXES = 16
-#: The first lattice has a copy with this share of the axes moved. A mode of order t keeps its
-#: phase with chance (15/16)^t, so the copies correlate by over a half up to order 10.
-MOVED_SHARE = 1 / 16
-#: With fewer axes than this, no order is low.
-MOVED_AXES = 6
 #: The orders of this many of the latest modes are looked at.
 MOST_ORDERS = 256
-#: Samples that coded shifts may risk with no sign of a low order: those of the first round.
+#: Samples that coded shifts may risk with no sign of a low order: those that testing for one takes.
 CODED_RISK = 2 * FIRST_BINS
 
 # Pursuit.

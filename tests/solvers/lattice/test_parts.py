@@ -64,13 +64,13 @@ def test_the_price_is_what_finishing_takes():
 
 
 def test_true_seeds_save_the_shifts_and_false_ones_are_dropped():
-    case = random_case((20,) * 1000, 5)
+    case = random_case((20,) * 1000, 3)
     signal = case.function()
     search = LatticeSearch(signal.problem, Goal())
     play(search, signal, 1)
     points = Points.random(signal.problem, 50, np.random.default_rng(0))
     search.absorb([points], [signal.sample(points.coordinates)])
     search.seed(np.vstack([case.frequencies, random_case(case.shape, 3, seed=1).frequencies]))
-    assert play(search, signal, 99) <= 32
+    assert play(search, signal, 99) < 126  # the copies that shifts would take
     assert search.outcome().status == "exact"
     assert as_dict(search.outcome()) == pytest.approx(as_dict(case))
