@@ -13,7 +13,7 @@ import numpy as np
 from dsfft.sampling.draws import is_universal, useful_bins
 from dsfft.sampling.shifts import Digits, digits
 from dsfft.sampling.subgroups import group_of
-from dsfft.sampling.syndromes import Syndromes, syndromes
+from dsfft.sampling.syndromes import CodedLattice, Syndromes, syndromes
 from dsfft.solvers.lattice import tuning
 from dsfft.solvers.lattice.recovery import Recovery
 from dsfft.solvers.lattice.sizing import fewest_bins, roomy_bins, size_lattices
@@ -157,7 +157,10 @@ def _codes(
     if 2 * order < problem.dim and (code := syndromes(problem.shape, problem.continuous, order)):
         # Each doubling of the order halves the hope that it is the last.
         chance = tuning.FIRST_ORDER / max(tuning.FIRST_ORDER, outgrown)
-        yield code, chance, math.inf if hint or highest else tuning.CODED_RISK * (not outgrown)
+        tried = any(isinstance(one.lattice, CodedLattice) for one in known.residuals.shifted)
+        # A first try that has met only multitons has not tested the order yet.
+        hopeful = hint or highest or (tried and not outgrown)
+        yield code, chance, math.inf if hopeful else tuning.CODED_RISK * (not outgrown)
 
 
 def _sized(
