@@ -4,6 +4,7 @@ Successive versions of an array alternate between Zarr's two chunk-key separator
 from one to the other when the metadata that a write returns is published.
 """
 
+import re
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +21,7 @@ MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
 _CHUNK_BYTES = 2**24
 # A store chooses its codecs, so it may name only those that do nothing but decode numbers.
 _CODECS = {"bytes", "gzip", "zstd", "blosc", "crc32c", "transpose"}
+_CHUNK = re.compile(r"c([/.].*)?")
 _FILL = {"b": False, "i": 0, "u": 0, "f": 0, "c": [0.0, 0.0]}
 
 
@@ -98,14 +100,13 @@ def read_array(objects: Objects, name: str, metadata: Metadata) -> np.ndarray:
 
 def stale_keys(objects: Objects, name: str, metadata: Metadata | None) -> list[str]:
     """What earlier versions of an array have left. With no metadata, it has been dropped."""
-    prefixes = (f"{name}/c/", f"{name}/c.")
-    chunks = [key for key in objects.keys(name) if key.startswith(prefixes)]
+    chunks = [key for key in objects.keys(name) if _CHUNK.fullmatch(key.removeprefix(f"{name}/"))]
     if metadata is None:
         return [*chunks, f"{name}/zarr.json"]
     separator, sides = _separator(metadata), metadata["chunk_grid"]["configuration"]["chunk_shape"]
 
     def current(key: str) -> bool:
-        index = key.removeprefix(f"{name}/c{separator}").split(separator)
+        index = key.removeprefix(f"{name}/").split(separator)[1:]
         return len(index) == len(sides) and all(
             at.isdecimal() and int(at) * side < length
             for at, side, length in zip(index, sides, metadata["shape"], strict=True)

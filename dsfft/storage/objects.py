@@ -128,8 +128,9 @@ class Folder(Objects):
         with self.failing_to("write to"):
             for key in keys:
                 (self.path / key).unlink(missing_ok=True)
-                folders.update(Path(key).parents[:-2])
-        for folder in sorted(folders, reverse=True):
+                folders.update(Path(key).parents[:-1])
+        # Drafts are written in the log's folder.
+        for folder in sorted(folders - {Path(SCRATCH).parent}, reverse=True):
             with contextlib.suppress(OSError):
                 (self.path / folder).rmdir()
 

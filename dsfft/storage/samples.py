@@ -38,7 +38,7 @@ def load_samples(
         )
     with reading(objects, "its samples"):
         problem = read_problem(attributes["problem"])
-        spans, values = _logged(Log(objects, attributes["job"]["run"]), objects.name)
+        spans, values = _logged(Log(objects, attributes["job"]["run"]), problem, objects.name)
         count = sum(map(len, values))
         require_memory(
             8 * count * problem.dim, f"Loading {count:,} points", "Use a larger machine."
@@ -52,18 +52,26 @@ def load_samples(
         return points, np.concatenate(values)
 
 
-def _logged(log: Log, name: str) -> tuple[list[tuple[PointRequest, Span]], list[np.ndarray]]:
+def _logged(
+    log: Log, problem: Problem, name: str
+) -> tuple[list[tuple[PointRequest, Span]], list[np.ndarray]]:
     spans, values = [], []
     for folder, plan in log.every_plan():
         for span, rows in coalesce(log.pieces(folder, plan)):
-            if not isinstance(request := plan[span.request], PointRequest):
+            request = plan[span.request]
+            if not isinstance(request, PointRequest) or _numbers_rows(request, problem):
                 raise StoreError(
-                    f"The job in {name} read an array or a table in blocks, and took no samples "
+                    f"The job in {name} read a table, or an array in blocks, and took no samples "
                     "of its own. Read the values from the source."
                 )
             spans.append((request, span))
             values.append(rows)
     return spans, values
+
+
+def _numbers_rows(request: PointRequest, problem: Problem) -> bool:
+    """Whether a request holds the numbers of a table's rows, where a model's holds quantiles."""
+    return problem.kind in ("model", "series") and request.points(0, 1).dtype.kind != "f"
 
 
 def _as_given(problem: Problem, points: np.ndarray) -> np.ndarray:

@@ -146,18 +146,22 @@ def test_a_saved_result_is_not_a_job(model, store):
 
 
 @pytest.mark.slow
-def test_nor_is_a_catalogue(model, store):
+def test_nor_is_a_catalogue_and_each_kind_of_result_replaces_another_whole(model, store):
     import pandas as pd
 
+    cube = np.cos(np.arange(64) * np.pi / 4)[:, None] * np.ones(5)
+    cube = xarray.DataArray(cube, dims=("t", "x"), coords={"x": np.arange(5.0), "level": 3.0})
+    dsfft.transform(cube, 2, axes="t", store=store)
     times = np.random.default_rng(0).uniform(0, 50, 60)
     rows = pd.DataFrame({"t": times, "y": np.cos(times), "star": 1})
-    dsfft.transform(dsfft.Table(rows, "t", "y", by="star"), store=store)
+    dsfft.transform(dsfft.Table(rows, "t", "y", by="star"), store=store, overwrite=True)
     with pytest.raises(StoreError, match=r"a catalogue.*overwrite"):
         dsfft.transform(model.signal(), store=store)
     with pytest.raises(StoreError, match="a catalogue"):
         dsfft.load_samples(store)
     dsfft.transform(model.signal(), store=store, overwrite=True)
     assert model.found(dsfft.load(store)) and not list(store.rglob("batch-*"))
+    assert sorted(os.listdir(store)) == ["coefficients", "frequencies", "log", "zarr.json"]
 
 
 def test_a_second_job_on_a_store_in_use_is_refused(model, store):

@@ -6,6 +6,7 @@ import shutil
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 import zarr
@@ -56,11 +57,19 @@ def test_samples_come_back_as_f_took_and_returned_them(tmp_path, kind):
     assert len(points) == spectrum.report.samples and snapshot(tmp_path) == before
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_a_store_without_samples_says_so(tmp_path):
     spectrum = dsfft.transform(np.arange(8.0), store=tmp_path / "array")
     spectrum.save(tmp_path / "saved")
+    runs = pd.DataFrame(np.random.default_rng(0).random((30, 3)), columns=["a", "b", "y"])
+    dsfft.transform(
+        dsfft.Table(runs, ["a", "b"], "y", inputs=[(0, 1)] * 2), store=tmp_path / "runs"
+    )
+    dsfft.transform(dsfft.Table(runs, "a", "y"), store=tmp_path / "series")
     for name, words in (
         ("array", "source"),
+        ("runs", "source"),
+        ("series", "source"),
         ("saved", "without its samples"),
         ("none", "no dsfft"),
     ):
