@@ -75,10 +75,11 @@ class TrendedWaves:
         return np.column_stack(np.unravel_index(steps, self.shape))
 
     def at(self, steps: np.ndarray) -> np.ndarray:
-        """The (n, width) columns at these steps."""
+        """The (n, width) columns at these steps. Never write to them."""
         if prod(self.shape) * self.width > _KEPT_ENTRIES:
             return self.design(self.points(steps))
-        return self._whole[steps]
+        every = np.array_equal(steps, np.arange(len(self._whole)))
+        return self._whole if every else self._whole[steps]
 
     def design(self, points: np.ndarray) -> np.ndarray:
         """The (n, width) columns at (n, axes) indices."""

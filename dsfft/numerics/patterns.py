@@ -99,7 +99,8 @@ class Patterns(NamedTuple):
         sizes = np.bincount(self.labels, minlength=len(counts)) * (counts > 0)
         common = sizes >= (_COMMON if np.count_nonzero(sizes) > _COMMON else 1)
         for label in np.flatnonzero(common):
-            rows = design[np.unpackbits(self.bits[label], count=len(design)).view(bool)]
+            present = np.unpackbits(self.bits[label], count=len(design)).view(bool)
+            rows = design if present.all() else design[present]
             grams = (rows.conj().T @ rows)[None]
             inverses = _inverses(grams)
             outputs = np.flatnonzero(self.labels == label)

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
 Box = tuple[slice, ...]
 
-# Entries that are held at once: 64 to 128 MB. Fewer would make the products with them too thin.
-_PIECE_ENTRIES = 2**24
+# What is held at once. With less, the products with the steps would be too thin.
+_PIECE_BYTES = 2**27
 # A position's variance is taken from about this many steps, which is enough to choose it by.
 _VARIANCE_STEPS = 32
 # A position with no value so far may have some later. This is its size beside the mean one's.
@@ -108,7 +108,7 @@ class CubeBlock(Request):
             basis = TrendedWaves.of_modes(lengths, self.modes, self.degree, real)
             dtype = np.result_type(signal.dtype, np.float64 if self.precise else np.float32)
             projections = Projections(basis, self._positions, dtype)
-        for parts in self._pieces(read, signal.source.concurrency):
+        for parts in self._pieces(signal, read):
             if not isinstance(stations, np.ndarray):
                 rng = np.random.default_rng((self.seed, *self.tile[0]))
                 fields = choose_stations(parts, stations, rng) if stations else {}
@@ -134,7 +134,7 @@ class CubeBlock(Request):
         return prod((self.tile[1] - self.tile[0]).tolist())
 
     def _pieces(
-        self, read: Callable[[Box], np.ndarray], readers: int
+        self, signal: "ArraySignal", read: Callable[[Box], np.ndarray]
     ) -> Iterator[list[np.ndarray]]:
         """The slabs as (steps, positions) arrays, as many at a time as may be held."""
         boxes, order, positions = self.boxes(), self._order, self._positions
@@ -143,7 +143,8 @@ class CubeBlock(Request):
             return read(box).transpose(order).reshape(-1, positions)
 
         largest = int((self.slabs[:, 1] - self.slabs[:, 0]).prod(axis=1).max()) * positions
-        count = max(1, _PIECE_ENTRIES // largest)
+        count = max(1, _PIECE_BYTES // signal.dtype.itemsize // largest)
+        readers = signal.source.concurrency
         with ThreadPoolExecutor(readers, "dsfft-read") as pool:
             each = pool.map if min(readers, count, len(boxes)) > 1 else map
             for first in range(0, len(boxes), count):
@@ -161,7 +162,7 @@ def choose_stations(
     the tile the power lies.
     """
     starts, positions = np.cumsum([0, *map(len, parts)]), parts[0].shape[1]
-    most = max(4, min(_VARIANCE_STEPS, _PIECE_ENTRIES // 4 // positions))
+    most = max(4, min(_VARIANCE_STEPS, _PIECE_BYTES // 32 // positions))
     # At random, since evenly spaced steps could all meet a line at one phase.
     drawn = rng.choice(starts[-1], min(most, starts[-1]), replace=False)
     owners = np.searchsorted(starts, drawn, "right") - 1

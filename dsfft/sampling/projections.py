@@ -61,10 +61,13 @@ class Projections:
 
     def add_values(self, steps: np.ndarray, parts: Sequence[np.ndarray]) -> None:
         """Add (some steps, positions) arrays, which together hold these steps."""
-        adjoint = np.ascontiguousarray(self.basis.at(steps).conj().T, self.sums.dtype)
+        adjoint = self.basis.at(steps).conj().T.astype(self.sums.dtype, copy=False)
         positions = len(self.energy)
         width = min(positions, max(_STRIP_POSITIONS, _STRIP_ENTRIES // len(steps)))
+        # Reused, since on a Dask worker every large temporary is mapped afresh, page by page.
         buffer = np.empty(len(steps) * width, self.sums.dtype)
+        products = np.empty(len(adjoint) * width, self.sums.dtype)
+        gaps = np.empty(len(buffer), bool)
         ends = np.cumsum([len(part) for part in parts])
         empty = np.zeros(positions, bool)
         partial, bits = [np.zeros(0, np.int64)], [np.zeros((0, -(-len(steps) // 8)), np.uint8)]
@@ -77,7 +80,7 @@ class Projections:
                 np.subtract(part[:, strip], reference, out=values[end - len(part) : end])
             energy = _energy(values)
             if (holed := np.isnan(energy)).any():
-                absent = np.isnan(values)
+                absent = np.isnan(values, out=gaps[: values.size].reshape(values.shape))
                 empty[strip] = absent.all(axis=0)
                 if empty[strip].all():
                     continue
@@ -91,8 +94,11 @@ class Projections:
                     values[:, late] -= firsts[late]
                     np.copyto(values, 0, where=absent)
                     energy = _energy(values)
-            sums, lacking = adjoint @ values, np.flatnonzero(empty[strip])
-            sums[:, lacking] = energy[lacking] = 0
+            sums = products[: len(adjoint) * len(reference)].reshape(len(adjoint), -1)
+            np.matmul(adjoint, values, out=sums)
+            if empty[strip].any():
+                np.copyto(sums, 0, where=empty[strip])
+                energy[empty[strip]] = 0
             self.sums[:, strip] += sums
             self.energy[strip] += energy
         self._patterns.append(Patterns.of(steps, empty, np.concatenate(partial), np.vstack(bits)))
