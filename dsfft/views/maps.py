@@ -74,6 +74,8 @@ class MapsView(ExpansionView):
             cycles = self.expansion.frequencies[mode]
             amplitude = f"{columns['amplitude'][wave]:.5g} {shorten(self.unit, 12)}".strip()
             row = [str(wave), amplitude, percent(columns["variance_share"][wave])]
+            if np.isnan(columns["amplitude"][wave]):  # no position has its maps yet
+                row[1:] = "", ""
             for at, f, unit in zip(cycles, waves.frequencies[wave], waves.units, strict=True):
                 period = period_text(1 / abs(f), shorten(printable(unit), 12), 7) if f else ""
                 row += [f"{at:.4f}" if isinstance(at, float) else str(at), period]

@@ -7,6 +7,7 @@ import numpy as np
 
 from dsfft.core.goal import Goal
 from dsfft.numerics.rounding import EPSILON
+from dsfft.sampling.strata import blind_spot
 from dsfft.solvers.cubes.dataset import Labels
 from dsfft.solvers.cubes.lines import MOST_LINES, Lines
 from dsfft.solvers.cubes.sweep import Sweep
@@ -17,7 +18,6 @@ from dsfft.solvers.stopping import Ending, Reason, Validation, conclude
 _RESOLVED = 2**12 * EPSILON
 # Fewer slabs than this, far apart, fit an alias as well as they fit the line.
 _FEWEST_SLABS = 8
-_CONFIDENCE = 0.95
 
 
 class Coverage(NamedTuple):
@@ -52,11 +52,7 @@ def conclude_sweep(
             f"{sweep.lost:,} of the positions have too few values to tell the lines apart, and "
             "their maps are NaN."
         )
-    blind_spot = math.nan
-    if tiling.signal.extent()[0] and coverage.seen:
-        blind_spot = (coverage.seen < coverage.units) * (
-            1 - (1 - _CONFIDENCE) ** (1 / coverage.seen)
-        )
+    unseen = blind_spot(coverage.seen, coverage.units) if tiling.signal.extent()[0] else math.nan
     ending = _ending(sweep, lines, coverage, goal, exact)
     maps = dict(sweep.maps)
     notes = {
@@ -66,7 +62,7 @@ def conclude_sweep(
         "sides": list(tiling.sides),
         "positions": sweep.fitted,
         "variance": variation / max(1, sweep.used),
-        "magnitudes": np.sqrt(sweep.powers / fitted).tolist(),
+        "magnitudes": np.sqrt(sweep.powers / (sweep.fitted or math.nan)).tolist(),
         "background": lines.background.tolist(),
     }
     return conclude(
@@ -81,7 +77,7 @@ def conclude_sweep(
         noise=math.sqrt(left / spare) if spare > 0 and not exact else 0.0,
         standard_error=math.sqrt(sweep.variances.mean() / fitted) if len(sweep.modes) else 0.0,
         missing=sweep.entries - sweep.present,
-        blind_spot=blind_spot,
+        blind_spot=unseen,
         details={**maps, **labels.arrays, "tiles": tiling.tiles[sweep.filled]},
         notes=notes,
     )

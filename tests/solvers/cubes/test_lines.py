@@ -140,6 +140,7 @@ def test_close_lines_whose_maps_differ_are_told_apart():
     assert len(spectrum) == 4 and offsets.max() < 0.005 and rms(found - maps) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.0, 0.95])
 @pytest.mark.parametrize("patterns", [1, 30])
 def test_noise_has_no_lines_however_red_and_however_alike_the_positions(memory, patterns):

@@ -101,6 +101,7 @@ def test_a_line_in_a_corner_is_found(cube, chunks, share):
     assert spectrum.report.share_read <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [SLABS, COLUMNS])
 def test_exact_only_if_every_position_is(chunks):
     values = tides(1440, 32, lines=2, noise=0).values
@@ -211,6 +212,7 @@ def test_a_lost_chunk_of_the_maps_is_noticed(cube, tmp_path):
         dsfft.load(tmp_path / "out.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [SLABS, COLUMNS])
 def test_a_job_that_dies_within_a_round_keeps_the_blocks_that_it_read(
     cube, chunks, reads, monkeypatch
