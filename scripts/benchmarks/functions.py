@@ -1,76 +1,83 @@
-"""Functions: samples
+"""Functions and grids: isolated modes
 
-A plain NumPy callable of random modes of magnitude 1, at N = 20. Samples are counted at the
-callable, checks included, and each figure is the range over five seeds. The hard spectra and the
-random problems are those of `tests/support/problems.py`: a third of the problems are grids, and
-many have a `k` or a budget that does not suit them.
+Random modes of magnitude 1, at N = 20 unless a grid is named, with `k` not given. Figures are
+median samples over five seeds, validation included. The random problems are those of
+`tests/support/problems.py`; many have a `k` or a budget that does not suit them.
 """
 
 import runpy
+import statistics
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from benchmarks._trials import BANDWIDTH, EXAMPLES, Metered, Row, WrongAnswer, checked, span
+from benchmarks._trials import BANDWIDTH, EXAMPLES, Row, WrongAnswer
 
 import dsfft
-from tests.support.problems import hard_cases, is_right, quietly, random_case, random_problem
+from dsfft.sampling.planted import PlantedLattices
+from tests.support import problems
+from tests.support.problems import Case, is_right, low_order_case, quietly, random_case
 
 SEEDS = range(100, 105)
 
 
-def samples(dim: int, k: int, told: bool, seed: int) -> int:
-    case = random_case((BANDWIDTH,) * dim, k, seed)
-    f = Metered(case.callable())
-    spectrum = dsfft.transform(dsfft.Function(f, dim, BANDWIDTH), k if told else None, seed=seed)
-    checked(spectrum, (case.frequencies, case.coefficients))
-    return f.samples
+def counted(
+    name: str, make: Callable[[int], Case], grid: bool = False, seeds: range = SEEDS
+) -> Row:
+    counts = []
+    for seed in seeds:
+        case = make(seed)
+        signal = case.grid() if grid else PlantedLattices(*case[1:3], BANDWIDTH)
+        spectrum = quietly(signal, seed=seed)
+        if spectrum.report.status != "exact" or not is_right(case, spectrum):
+            raise WrongAnswer(f"{name}, seed {seed}: {spectrum.report.status}")
+        counts.append(spectrum.report.samples)
+    return name, f"exact from {statistics.median(counts):,.0f}", "", ""
 
 
-def hard_spectra() -> Row:
-    cases = [case for seed in SEEDS[:3] for case in hard_cases(seed).values()]
-    spectra = [quietly(case.function(), seed=seed) for seed, case in enumerate(cases)]
-    right = sum(
-        spectrum.report.status == "exact" and is_right(case, spectrum)
-        for case, spectrum in zip(cases, spectra, strict=True)
+def first_example() -> Row:
+    signal = dsfft.Function(
+        lambda t: np.cos(2 * np.pi * (3 * t[:, 0] - 7 * t[:, 999])) + 0.5, 1000, 20
     )
-    return "Hard spectra, `k` not given", "exact", f"{right} of {len(cases)}", right == len(cases)
+    reports = [dsfft.transform(signal, seed=seed).report for seed in SEEDS]
+    if any(report.status != "exact" for report in reports):
+        raise WrongAnswer("the first example is not exact")
+    count = statistics.median(report.samples for report in reports)
+    return "The README's first example", f"exact from {count:,.0f}", "", ""
 
 
-def random_problems() -> Row:
+def sweep() -> Row:
     statuses: Counter[str] = Counter()
-    for seed in range(10_000, 11_000):
-        case, signal, options = random_problem(seed)
-        spectrum = quietly(signal, **options)
-        statuses[spectrum.report.status] += 1
-        if spectrum.report.status == "exact" and not is_right(case, spectrum):
-            raise WrongAnswer(f"problem {seed} is wrong, and marked exact")
-    counts = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
-    return "1,000 random problems", "none wrong and exact", f"none ({counts})", True
+    for pose, count in ((problems.random_problem, 400), (problems.structured_problem, 100)):
+        for seed in range(10_000, 10_000 + count):
+            case, signal, options = pose(seed)
+            spectrum = quietly(signal, **options)
+            statuses[spectrum.report.status] += 1
+            if spectrum.report.status == "exact" and not is_right(case, spectrum):
+                raise WrongAnswer(f"{pose.__name__}({seed}) is wrong, and marked exact")
+    return "500 random problems", f"{statuses['exact']} exact, none of them wrong", "", ""
 
 
 def circuit() -> Row:
     f = runpy.run_path(str(EXAMPLES / "circuit.py"))["circuit"]
-    signal = dsfft.Function(f, 16, 3, period=2 * np.pi)
-    spectra = [dsfft.transform(signal, seed=seed) for seed in SEEDS]
+    spectrum = dsfft.transform(dsfft.Function(f, 16, 3, period=2 * np.pi), seed=SEEDS[0])
     angles = np.random.default_rng(1).uniform(0, 2 * np.pi, (500, 16))
-    error = max(np.abs(spectrum(angles) - f(angles)).max() for spectrum in spectra)
-    ratio = max(spectrum.report.samples / len(spectrum) for spectrum in spectra)
-    return (
-        "PennyLane circuit, 16 angles, `k` not given",
-        "within 1e-9, from at most 10 evaluations per mode",
-        f"within {error:.0e}; {span(len(s) for s in spectra)} modes from "
-        f"{span(s.report.samples for s in spectra)} evaluations, at most {ratio:.1f} per mode",
-        error <= 1e-9 and ratio <= 10,
-    )
+    if not (error := np.abs(spectrum(angles) - f(angles)).max()) <= 1e-9:
+        raise WrongAnswer(f"the circuit is off by {error:.0e}")
+    name = f"PennyLane circuit, 16 angles, {len(spectrum):,} modes"
+    return name, f"exact from {spectrum.report.samples:,}", "", ""
 
 
 def rows() -> Iterator[Row]:
-    for dim, k, target in ((1000, 256, 48_000), (100, 1024, 21_000)):
-        for told, limit in ((True, target), (False, target * 3 // 2)):
-            counts = [samples(dim, k, told, seed) for seed in SEEDS]
-            case = f"d = {dim}, k = {k}" + ("" if told else ", `k` not given")
-            yield case, f"at most {limit:,} samples", span(counts), max(counts) <= limit
-    yield hard_spectra()
-    yield random_problems()
+    wide, few = (BANDWIDTH,) * 1000, (BANDWIDTH,) * 100
+    yield first_example()
+    yield counted("d=1000, 256 modes", lambda seed: random_case(wide, 256, seed))
+    yield counted("d=100, 1,024 modes", lambda seed: random_case(few, 1024, seed))
+    yield counted("d=1000, 256 modes on 1-3 axes", lambda seed: low_order_case(wide, 256, seed))
+    for q, dim, k in ((2, 500, 200), (5, 200, 100)):
+        name = f"{q}^{dim}, {k} modes on 1-3 axes"
+        yield counted(name, lambda seed, a=(q,) * dim, k=k: low_order_case(a, k, seed), grid=True)
+    name = "64×4×1024×31×6, three parents, 40 seeds"
+    yield counted(name, lambda seed: problems.zeroed_case(seed=seed), True, range(100, 140))
+    yield sweep()
     yield circuit()

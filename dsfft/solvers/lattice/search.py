@@ -23,7 +23,7 @@ from dsfft.solvers.lattice.planning import Option, options, required, speculatio
 from dsfft.solvers.lattice.recovery import Recovery
 from dsfft.solvers.lattice.sizing import fewest_bins, size_lattices
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
-from dsfft.solvers.stopping import Ending, Reason, Validation, conclude
+from dsfft.solvers.stopping import FEWEST_VALIDATED, Ending, Reason, Validation, conclude
 
 # An allowance of more bytes than this is no limit.
 _NO_LIMIT = 2**61
@@ -74,7 +74,12 @@ class LatticeSearch(Search):
         step = listed if isinstance(listed, Ending) else self._draw_best(listed, rng, left)
         if not isinstance(step, Ending):
             return step
-        if known.validation is None and (points := self._draw_points(self._points(), rng, left)):
+        # An earlier, tighter budget or failed runs may have left too few points to vouch for a fit.
+        size = known.validation.size if known.validation else 0
+        scant = size < FEWEST_VALIDATED <= min(left.samples, known.readings.count)
+        if (known.validation is None or scant) and (
+            points := self._draw_points(self._points(), rng, left)
+        ):
             return points
         self.ending = Ending(Reason.EXACT) if known.exact else step
         return []
