@@ -26,6 +26,8 @@ _CLEAR_ERRORS = 8.0
 _TAIL_ERROR = 0.001
 # Errors under this share of the largest mode are rounding, in single precision too.
 _ROUNDING = 1e-5
+# The crests of a few leaking lines do not make this many modes without showing a tail.
+_MANY_MODES = 16
 # A fit explains little if it leaves more than this share of the variance.
 _LITTLE = 0.2
 
@@ -36,19 +38,22 @@ class Tally(NamedTuple):
     """What some rounds took and met.
 
     Attributes:
-        modes: the most that a search held after a round.
+        sparse: whether a search has found many modes, or explained half of the power.
         tail: the sum of the modes held after each round on a compressible spectrum.
+        answered: whether a search has ended with an answer, though not one to be trusted.
     """
 
     samples: int = 0
+    rounds: int = 0
     missing: int = 0
-    modes: int = 0
+    sparse: bool = False
     tail: int = 0
+    answered: bool = False
 
     @classmethod
     def of(cls, tallies: Sequence["Tally"]) -> "Tally":
-        samples, missing, modes, tail = zip(cls(), *tallies, strict=True)
-        return cls(sum(samples), sum(missing), max(modes), sum(tail))
+        samples, _, missing, sparse, tail, _ = zip(cls(), *tallies, strict=True)
+        return cls(sum(samples), len(tallies), sum(missing), any(sparse), sum(tail))
 
 
 class Turn(NamedTuple):
@@ -110,8 +115,9 @@ class Handover(Search):
             if search.method == "dense" or _trusted(search, outcome, goal):
                 outcomes = {search: outcome}
                 break
+            tally = tally._replace(answered=outcome.status != "incomplete")
         else:
-            outcomes = {s: s.outcome() for s, _ in self._history if s not in outcomes} | outcomes
+            outcomes = {s: s.outcome() for s in dict(self._history) if s not in outcomes} | outcomes
         best = max(reversed(outcomes), key=lambda search: _merit(outcomes[search]))
         self._final, self.method = self._explained(best, outcomes), best.method
         return ()
@@ -126,7 +132,8 @@ class Handover(Search):
                 break
         search = self._lent(turn)
         search.absorb(requests, values)
-        tally = Tally(self._samples(requests), modes=search.modes)
+        sparse = search.modes >= _MANY_MODES or (search.modes > 1 and search.residual**2 < 0.5)
+        tally = Tally(self._samples(requests), sparse=sparse)
         if isinstance(requests[0], PointRequest | RawBlocks) and not turn.borrows:
             self._spare.append((requests, values))
             if not search.residual <= _ROUNDING:
@@ -180,7 +187,7 @@ class Handover(Search):
             # Boxes may have stopped for a reason other than the budget.
             said = (each.message for other, each in outcomes.items() if other.method == "boxes")
             notes += [message for message in said if not message.startswith(Reason.BUDGET.sentence)]
-        elif search.method == "lines":
+        elif search.method == "lines" and problem.kind == "array":
             if outcome.status != "incomplete":
                 notes.append(
                     "The modes were tried on fresh entries. A change in unread ones cannot show."
@@ -205,7 +212,9 @@ def _merit(outcome: Outcome) -> tuple[bool, float]:
     complete = outcome.status != "incomplete"
     if complete and not outcome.frequencies.any():
         return False, -math.inf
-    return complete, -np.nan_to_num(outcome.unexplained, nan=sys.float_info.max)
+    return complete, -sys.float_info.max if math.isnan(
+        outcome.unexplained
+    ) else -outcome.unexplained
 
 
 def _trusted(search: Search, outcome: Outcome, goal: Goal) -> bool:

@@ -28,8 +28,10 @@ SUBSET_GRID = 2**22
 # Times are in entries of an FFT on two or more axes (measured). One of a single axis takes 3 times
 # as long, and one with a large prime factor 6 times.
 _LONG_AXIS, _PRIME_AXIS = 3, 6
-# An entry of a lattice; a mode of a compressible spectrum, in each round; a search by boxes.
-_ENTRY, _TAIL_MODE, _BOXES = 32, 2**14, 2**25
+# An entry of a lattice, a round of lattices, and a search by boxes.
+_ENTRY, _ROUND, _BOXES = 32, 5 * 2**14, 2**25
+# Lattices on a compressible spectrum, and each of its modes in each round.
+_TAIL, _TAIL_MODE = 2**22, 2**14
 # A fit around gaps takes this many FFTs.
 _GAPS = 4
 # A search that shows no sign of sparsity may take this share of the FFT's time. Lattices may always
@@ -37,8 +39,8 @@ _GAPS = 4
 _DOUBT, _FEW_ENTRIES, _MODE_ENTRIES = 0.25, 2**13, 64
 # Lattices fill in a few gaps quickly. Over this share they are slow, and misled by whole blocks.
 _FEW_GAPS = 0.02
-# Lattices are validated on this many scattered entries, or more.
-_SCATTERED = 256
+# Lattices are validated on 256 scattered entries, or more.
+_LATTICE_BLIND_SPOT = blind_spot(256, math.inf)
 # Tiny chunks are as good as entries, and small ones too if samples are very few.
 _TINY_CHUNK, _SMALL_CHUNK_BYTES = 16, 2**18
 # With more axes, a box of a few million entries is too short on each to part the peaks.
@@ -49,11 +51,6 @@ _TIGHT_BUDGET = 2**15
 
 def choose_array_search(signal: Signal, goal: Goal, method: str) -> Search:
     """The search for an `ArraySignal` or a `GridFunction`; `method` is "auto" or "dense"."""
-    if goal.off_grid and not isinstance(signal, ArraySignal):
-        raise ArgumentError(
-            "off_grid=True is for arrays. A GridFunction has whole frequencies: "
-            "leave off_grid out, or sample the grid into an array."
-        )
     if method == "dense":
         _check_dense(signal, goal)
         return Handover(signal, goal, [Turn(_dense, borrows=True)])
@@ -63,7 +60,7 @@ def choose_array_search(signal: Signal, goal: Goal, method: str) -> Search:
     chunk = math.prod(layout.chunks) if layout.medium == "chunked" else 1
     # So few samples make boxes too small, while lattices need one chunk for each at worst.
     sliver = _tight(goal) and chunk * layout.itemsize <= _SMALL_CHUNK_BYTES
-    thorough = goal.blind_spot < blind_spot(_SCATTERED, math.inf)
+    thorough = goal.blind_spot < _LATTICE_BLIND_SPOT
     small = size <= (QUICK_FIT if goal.off_grid else SMALL_ARRAY)
     # Where validation would take most of the chunks, the others may as well be read too.
     few = (chunk > 1 or thorough) and 2 * needed(goal.blind_spot, chunks or size) > (chunks or size)
@@ -77,16 +74,21 @@ def choose_array_search(signal: Signal, goal: Goal, method: str) -> Search:
 
 
 def _for_grid(signal: Signal, goal: Goal) -> Search:
-    """Every sample is costly, so more are taken only if lines fail, or have taken many."""
+    """Every sample is costly, so more are taken only if lattices fail, or have taken many."""
     size, budget = signal.problem.size, goal.max_samples
     if size <= TINY_GRID:
         return _dense(signal, goal)
     if size > (FIT_LIMIT if budget and budget >= size else SUBSET_GRID):
-        return _lines(signal, goal)
-    # On a small grid a subset gets more from few samples than lines do, and uses theirs too.
+        return _function(signal, goal)
+    # On a small grid a subset gets more from few samples than lattices do, and uses theirs too.
     scarce = budget is not None and budget < size <= min(SMALL_ARRAY, 256 * budget)
-    first = Turn(_lines, (budget if budget and scarce else size) // 2)
-    return Handover(signal, goal, [first, Turn(_dense, borrows=True), Turn(_lines)])
+    first = Turn(_function, (budget if budget and scarce else size) // 2)
+
+    def allowed(tally: Tally) -> float:
+        return math.inf if scarce or not tally.answered or tally.samples >= size // 8 else 0
+
+    dense = Turn(_dense, allowed=allowed, borrows=True)
+    return Handover(signal, goal, [first, dense, Turn(_function)])
 
 
 def _for_entries(signal: ArraySignal, goal: Goal) -> list[Turn]:
@@ -108,9 +110,12 @@ def _for_entries(signal: ArraySignal, goal: Goal) -> list[Turn]:
         if not whole or not tally.samples:
             return math.inf
         fft = _fft_time(signal.shape)
-        if tally.modes:
-            return math.inf if _TAIL_MODE * tally.tail <= _DOUBT * fft else 0
-        return max(_DOUBT * fft / _ENTRY, _FEW_ENTRIES, _MODE_ENTRIES * (goal.k or 0))
+        if tally.tail:
+            return math.inf if _TAIL + _TAIL_MODE * tally.tail <= _DOUBT * fft else 0
+        if tally.sparse:
+            return math.inf
+        entries = max(_DOUBT * fft / _ENTRY, _FEW_ENTRIES, _MODE_ENTRIES * (goal.k or 0))
+        return max(0, entries - tally.rounds * _ROUND / _ENTRY)
 
     def for_boxes(tally: Tally) -> float:
         return math.inf if not whole or size * (_GAPS if tally.missing else 1) >= _BOXES else 0
@@ -123,12 +128,12 @@ def _for_entries(signal: ArraySignal, goal: Goal) -> list[Turn]:
     if not (whole or subset):
         samples = min(first, budget if budget < 2**17 else budget // 2)
         brief = Turn(
-            _lines, samples, min(pages, (goal.max_bytes or sys.maxsize) // 2), for_lattices
+            _lattices, samples, min(pages, (goal.max_bytes or sys.maxsize) // 2), for_lattices
         )
-        return [brief, *_for_chunks(signal, goal)] * few_axes + [Turn(_lines)]
+        return [brief, *_for_chunks(signal, goal)] * few_axes + [Turn(_lattices)]
     spare = min(spare, signal.extent()[1] or spare)  # no more than a whole read again
-    lattices = Turn(_lines, min(cap, budget // 2), spare, for_lattices)
-    turns = [lattices, _dense_turn(signal, goal), Turn(_lines)]
+    lattices = Turn(_lattices, min(cap, budget // 2), spare, for_lattices)
+    turns = [lattices, _dense_turn(signal, goal), Turn(_lattices)]
     if few_axes and _GAPS * size >= _BOXES:
         brief = lattices._replace(samples=min(first, lattices.samples), bytes=min(pages, spare))
         turns[:0] = [brief, Turn(_boxes, min(size // 8, budget // 2), spare, for_boxes)]
@@ -150,7 +155,7 @@ def _for_chunks(signal: ArraySignal, goal: Goal) -> list[Turn]:
 
 
 def _fft_time(shape: tuple[int, ...]) -> int:
-    rough = max(n // math.gcd(n, math.factorial(13) ** 50) for n in shape) > 2**7
+    rough = max(n // math.gcd(n, pow(2 * 3 * 5 * 7 * 11 * 13, 50, n)) for n in shape) > 2**7
     size = math.prod(shape)
     return size * (_PRIME_AXIS if rough else _LONG_AXIS if size == max(shape) else 1)
 
@@ -186,11 +191,16 @@ def _dense_turn(signal: ArraySignal, goal: Goal) -> Turn:
     return Turn(_dense, allowed=allowed, borrows=True)
 
 
-def _lines(signal: Signal, goal: Goal) -> Search:
+def _function(signal: Signal, goal: Goal) -> Search:
+    from dsfft.solvers.functions import FunctionSearch
+
+    return FunctionSearch(signal.problem, goal)
+
+
+def _lattices(signal: Signal, goal: Goal) -> Search:
     from dsfft.solvers.lattice import LatticeSearch
 
-    if not isinstance(signal, ArraySignal):
-        return LatticeSearch(signal.problem, goal)
+    assert isinstance(signal, ArraySignal)
     tight = _tight(goal) or _spare(signal, goal) < 0
     price = signal.cost if signal.extent()[1] else None
     return LatticeSearch(signal.problem, goal, signal.epsilon, cheap=not tight, price=price)

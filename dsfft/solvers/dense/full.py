@@ -6,7 +6,7 @@ import numpy as np
 
 from dsfft.core.goal import Goal
 from dsfft.numerics.detection import FALSE_ALARM, threshold
-from dsfft.numerics.noise import SAMPLE_BINS, NoiseFloor, sample_bins
+from dsfft.numerics.noise import NoiseFloor, sample_bins
 from dsfft.solvers.dense.grid import Grid
 from dsfft.solvers.dense.solution import Solution
 from dsfft.solvers.stopping import Validation
@@ -82,9 +82,9 @@ def _candidates(
         return math.sqrt(floor.power * threshold(FALSE_ALARM, grid.size, freedom, evidence))
 
     lowest = max(height(grid.freedom), epsilon / 2)
-    if k is not None and k <= SAMPLE_BINS < len(magnitudes):
+    if k is not None and k <= len(sample := magnitudes[grid.typical]):
         # The k-th largest of some bins is a bound on that of all, and saves sorting the rest.
-        lowest = max(lowest, float(np.partition(magnitudes[sample_bins(len(magnitudes))], -k)[-k]))
+        lowest = max(lowest, float(np.partition(sample, -k)[-k]))
     chosen = magnitudes >= lowest
     if grid.real:
         chosen[grid.lone] &= magnitudes[grid.lone] >= height(1)

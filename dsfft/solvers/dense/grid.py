@@ -74,7 +74,7 @@ class Grid(Fold):
 
     def floor(self, magnitudes: np.ndarray, fitted: np.ndarray | None = None) -> NoiseFloor:
         """The noise in a flat spectrum, apart from the `fitted` bins, which a fit has emptied."""
-        bins = self._noise_bins if fitted is None else np.setdiff1d(self._noise_bins, fitted, True)
+        bins = self.typical if fitted is None else np.setdiff1d(self.typical, fitted, True)
         powers = magnitudes[bins].astype(np.float64) ** 2
         # A few bins may be empty by chance, or by a symmetry of the data.
         fewest = max(1, len(bins) // 8)
@@ -130,7 +130,7 @@ class Grid(Fold):
         return lone, twins
 
     @cached_property
-    def _noise_bins(self) -> np.ndarray:
+    def typical(self) -> np.ndarray:
         """A sample of the typical bins. The mean is often huge, or has been taken away."""
         usable = np.ones(np.prod(self.kept), dtype=bool)
         usable[self.lone] = self.freedom == 1
