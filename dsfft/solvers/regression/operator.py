@@ -14,7 +14,7 @@ FALSE_SHARE = 0.3
 _FALSE_SPARE = 0.01
 # The samples' worth of the residual that a false term takes, beyond its own (measured).
 _FALSE_GAIN = 15.0
-# Products of a stem and a factor that are scored for each doubling of the stems.
+# Products of a stem and a factor that are scored for each doubling of the stems, if real.
 _SCORED = 2**16
 # Directions in the space of outputs along which the residual is scored.
 _DIRECTIONS = 3
@@ -88,10 +88,10 @@ class ProductOperator:
         ranked = np.argsort(-prior.factor_chances, kind="stable")
         directions, most = self._directions(fit), _SHORTLIST * count
         found = [(fit.terms[:0], np.zeros(0))]
-        single, start = self._single[ranked], 0
+        single, start, scored = self._single[ranked], 0, _SCORED // (1 if factors.real else 3)
         while start < len(stems):
             block = slice(start, start := max(16, 2 * start))
-            tried = ranked[: max(1, _SCORED // (block.stop - block.start))]
+            tried = ranked[: max(1, scored // (block.stop - block.start))]
             scores = self._scores(stems[block], single[: len(tried)], directions)
             taken = (factors.axis[stems[block], None] == factors.axis[tried]).any(axis=1)
             odds = scores + 2 * np.log(counts[block, None] * prior.factor_chances[tried])
@@ -144,14 +144,17 @@ class ProductOperator:
             self._slots = {key: self._slots[key] for key in keys if key in self._slots}
             self._top = top = max(self._top, len(keys))
             if top > len(self._columns):
-                more = 3 * top // 2 - len(self._columns)
-                self._gram = np.pad(self._gram, (0, more))
-                self._columns = np.pad(self._columns, [(0, more), (0, 0)])
+                # Pages of zeros cost nothing until they are written.
+                held, size = self._columns, 2 * top
+                self._gram = np.pad(self._gram, (0, size - len(held)))
+                self._columns = np.zeros((size, held.shape[1]), held.dtype)
+                self._columns[: len(held)] = held
             free = np.setdiff1d(np.arange(top), list(self._slots.values()))[: len(new)]
-            self._columns[free] = added = (
-                columns(self.factors, self._values, terms[new]) * self._weights
-            )
-            block = added.conj() @ self._columns[:top].T
+            added = columns(self.factors, self._values, terms[new])
+            added *= self._weights
+            self._columns[free] = added
+            # A product with its own transpose takes half the time.
+            block = added.conj() @ (added if len(new) == top else self._columns[:top]).T
             self._gram[free, :top], self._gram[:top, free] = block, block.conj().T
             self._slots.update(zip([keys[row] for row in new], free.tolist(), strict=True))
         return [self._slots[key] for key in keys]
@@ -164,8 +167,10 @@ def mean_square(fit: Fit) -> np.ndarray:
 
 def columns(factors: Factors, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The (terms, n) values of terms, from the (factors, n) values of their factors."""
-    result = products(values, terms)
     if not factors.paired:
-        return result
-    parts = factors.parts(terms)[:, None]
-    return np.where(parts < 0, result.imag, result.real) * np.where(parts, math.sqrt(2), 1.0)
+        return products(values, terms)
+    result = np.empty((len(terms), values.shape[1]))
+    for row, part in enumerate(factors.parts(terms).tolist()):  # each stays in the cache
+        wave = products(values, terms[row : row + 1])[0]
+        np.multiply(wave.imag if part < 0 else wave.real, math.sqrt(1 + abs(part)), result[row])
+    return result

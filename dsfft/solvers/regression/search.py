@@ -46,6 +46,8 @@ _GROWTH = 0.4
 _LAST = 0.08
 # The share that noise in k coefficients may add to the error's power.
 _EXCESS = 0.02
+# An error within this factor of the given noise leaves little to find.
+_NEAR_NOISE = 1.1
 # Points that confirm an exact fit. They meet any 2.3% of the domain with 95% confidence.
 _CONFIRMING = 128
 #: The samples of the shortest job that ends exact.
@@ -201,6 +203,8 @@ class RegressionSearch(Search):
             return None
         if model and self.validation.within(MODEL_TOL):
             return Ending(Reason.WITHIN_TOL, f"A model's default is {MODEL_TOL}.")
+        if model and self.held_out.errors.max() <= _NEAR_NOISE * (goal.noise or 0):
+            return Ending(Reason.ABOVE_NOISE)
         # Noise in the coefficients adds to the error that leaving out the other modes causes.
         assert self.regression is not None
         excess = (goal.k or 0) * self.regression.variance * self.unexplained
