@@ -149,7 +149,8 @@ class GridPursuit:
         """The variance of the noise in the residual, and the degrees of freedom that gave it."""
         if self._seen is None or self._seen[0] is not fit.residual:
             operator, count = self._operator, self._count
-            floor = operator.grid.floor(operator.magnitudes(fit), operator.taken(fit.terms))
+            bins = np.setdiff1d(operator.grid.typical, operator.taken(fit.terms), True)
+            floor = operator.grid.floor(np.abs(operator.spectrum(fit.residual)[bins]))
             # The fit has taken its share of the noise away, and all of it from its own bins.
             spare = max(1.0, count - self._used(fit))
             variance = floor.power * count**2 / spare * (1 - self._modes(fit) / operator.grid.size)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dsfft.core.goal import Goal
 from dsfft.numerics.detection import FALSE_ALARM, threshold
-from dsfft.numerics.noise import NoiseFloor, sample_bins
+from dsfft.numerics.noise import sample_bins
 from dsfft.solvers.dense.grid import Grid
 from dsfft.solvers.dense.solution import Solution
 from dsfft.solvers.stopping import Validation
@@ -15,6 +15,8 @@ from dsfft.solvers.stopping import Validation
 _DOUBLE_ENTRIES = 2**20
 # So few bins cannot tell noise from modes, so all of them count as modes.
 _TINY_ENTRIES = 16
+# Bins whose magnitudes stay in cache.
+_BLOCK = 2**15
 
 
 def transform_all(grid: Grid, values: np.ndarray, goal: Goal, epsilon: float) -> Solution | None:
@@ -24,30 +26,19 @@ def transform_all(grid: Grid, values: np.ndarray, goal: Goal, epsilon: float) ->
     if np.isnan(values.flat[sample_bins(grid.size, 256)]).any():
         return None  # most gaps show here, which spares a transform
     spectrum = grid.transform(values)
-    magnitudes = grid.magnitudes(spectrum)
-    if not math.isfinite(top := float(magnitudes.max())):
-        if not np.isfinite(values).all():
-            return None
-        shrink = 2.0 ** -(grid.size.bit_length() + 1)  # the sums overflowed
-        spectrum = grid.transform(values * shrink) / shrink
-        magnitudes = grid.magnitudes(spectrum)
-        top = float(magnitudes.max())
-    top = top or 1.0
-    magnitudes /= top  # squares of tiny or huge values would not fit
-
-    if goal.noise is not None:
-        floor = NoiseFloor(min(goal.noise / top, 1e100) ** 2 / grid.size, math.inf, None)
-    else:
-        floor = grid.floor(magnitudes) if grid.size > _TINY_ENTRIES else NoiseFloor(0.0, 1, None)
-    cut = floor if goal.k is None or goal.noise is not None else None
-    bins = _candidates(grid, magnitudes, goal.k, cut, epsilon)
-    lines, heights = grid.frequencies(bins), magnitudes[bins].astype(np.float64)
-
-    # Parseval's theorem, summed from the small end so that nothing cancels.
-    mean, energies = float(magnitudes[0]) ** 2, grid.modes(lines) * heights**2
-    magnitudes[bins] = magnitudes[0] = 0
-    lone = magnitudes[grid.lone]
-    rest = max(0.0, float(magnitudes @ magnitudes) * (1 + grid.real) - float(lone @ lone))
+    with np.errstate(invalid="ignore", over="ignore"):
+        found = _largest_bins(grid, spectrum, goal)
+        if found is None and np.isfinite(values).all():  # the sums overflowed
+            shrink = 2.0 ** -(grid.size.bit_length() + 1)
+            found = _largest_bins(grid, spectrum := grid.transform(values * shrink) / shrink, goal)
+    if found is None:
+        return None
+    bins, rest, noise = found
+    lines, heights = grid.frequencies(bins), np.abs(spectrum[bins]).astype(np.float64)
+    # Parseval's theorem, in a unit whose squares fit, summed from the small end so nothing cancels.
+    unit = max(heights.max(initial=0.0), rest, float(abs(spectrum[0]))) or 1.0
+    heights, rest, mean = heights / unit, (rest / unit) ** 2, (float(abs(spectrum[0])) / unit) ** 2
+    energies = grid.modes(lines) * heights**2
     variation = rest + float(energies[bins != 0].sum())
     errors = np.cumsum(np.append(energies, rest + mean * bins.all())[::-1])[::-1]
     total = float(errors[0]) or 1.0
@@ -65,30 +56,63 @@ def transform_all(grid: Grid, values: np.ndarray, goal: Goal, epsilon: float) ->
         lines[:count].astype(np.float64 if goal.off_grid else np.int64),
         spectrum[bins[:count]].astype(np.complex128),
         Validation(math.sqrt(error / total), unexplained, grid.size),
-        math.sqrt(floor.power * grid.size) * top,
+        noise,
         level,
     )
 
 
-def _candidates(
-    grid: Grid, magnitudes: np.ndarray, k: int | None, floor: NoiseFloor | None, epsilon: float
-) -> np.ndarray:
-    """At most k bins that stand out from the floor, largest first. The top magnitude is 1."""
+def _largest_bins(
+    grid: Grid, spectrum: np.ndarray, goal: Goal
+) -> tuple[np.ndarray, float, float] | None:
+    """At most k bins, largest first; the RMS that the others but the mean give; and the noise.
+
+    Without k, the bins must stand out from the noise. None if the spectrum is not finite.
+    """
+    k, noise, evidence = goal.k, goal.noise or 0.0, math.inf
+    spectrum[grid.twins] = 0
+    sample = np.abs(spectrum[grid.typical]).astype(np.float64)
+    unit = float(sample.max(initial=0.0)) or 1.0
+    if goal.noise is None and grid.size > _TINY_ENTRIES:
+        floor = grid.floor(sample / unit)
+        noise, evidence = (
+            math.sqrt(floor.power * grid.size) * unit,
+            max(1, floor.quiet) * grid.freedom,
+        )
 
     def height(freedom: int) -> float:
-        if floor is None or not floor.power:
+        if not noise or (k is not None and goal.noise is None):
             return 0.0
-        evidence = floor.quiet * grid.freedom
-        return math.sqrt(floor.power * threshold(FALSE_ALARM, grid.size, freedom, evidence))
+        return noise * math.sqrt(threshold(FALSE_ALARM, grid.size, freedom, evidence) / grid.size)
 
-    lowest = max(height(grid.freedom), epsilon / 2)
-    if k is not None and k <= len(sample := magnitudes[grid.typical]):
+    lowest = height(grid.freedom)
+    if k is not None and k < len(sample):
         # The k-th largest of some bins is a bound on that of all, and saves sorting the rest.
-        lowest = max(lowest, float(np.partition(sample, -k)[-k]))
-    chosen = magnitudes >= lowest
-    if grid.real:
-        chosen[grid.lone] &= magnitudes[grid.lone] >= height(1)
-    bins = np.flatnonzero(chosen)
-    if k is not None and k < len(bins):
-        bins = np.sort(bins[np.argpartition(magnitudes[bins], -k)[-k:]])
-    return bins[np.argsort(-magnitudes[bins], kind="stable")]
+        lowest = max(lowest, float(np.partition(sample, -k)[-k]) * (1 - 1e-6))
+    lone = grid.lone[grid.lone > 0]
+    found, norms = [np.zeros(1, np.int64)], [0.0]
+    for first in range(1, len(spectrum), _BLOCK):
+        magnitudes = np.abs(spectrum[first : first + _BLOCK])
+        found.append((tall := np.flatnonzero(magnitudes > lowest)) + first)
+        magnitudes[tall] = 0
+        norms.append(_norm(magnitudes))
+    bins = np.concatenate(found)
+    heights, single = np.abs(spectrum[bins]), np.isin(bins, grid.lone)
+    if not (math.isfinite(rest := math.hypot(*norms)) and np.isfinite(heights).all()):
+        return None
+    chosen = np.flatnonzero(heights > np.where(single, height(1) if grid.real else 0, lowest))
+    if k is not None and k < len(chosen):
+        chosen = np.sort(chosen[np.argpartition(heights[chosen], -k)[-k:]])
+    best = bins[chosen[np.argsort(-heights[chosen], kind="stable")]]
+    heights[chosen] = heights[0] = 0
+    rest = math.hypot(rest, _norm(heights))
+    if grid.real and rest:  # a bin stands for a pair of modes, unless it is its own mirror image
+        rest *= math.sqrt(2 - (_norm(np.abs(spectrum[np.setdiff1d(lone, best)])) / rest) ** 2)
+    return best, rest, noise
+
+
+def _norm(magnitudes: np.ndarray) -> float:
+    """The Euclidean norm, also of tiny or huge values."""
+    squares, limits = float(magnitudes @ magnitudes), np.finfo(magnitudes.dtype)
+    if limits.tiny / limits.eps < squares < math.inf or not (top := magnitudes.max(initial=0)):
+        return math.sqrt(squares)
+    return float(top) * math.sqrt((magnitudes / top) @ (magnitudes / top))

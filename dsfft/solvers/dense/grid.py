@@ -72,13 +72,11 @@ class Grid(Fold):
         magnitudes[self.twins] = 0
         return magnitudes
 
-    def floor(self, magnitudes: np.ndarray, fitted: np.ndarray | None = None) -> NoiseFloor:
-        """The noise in a flat spectrum, apart from the `fitted` bins, which a fit has emptied."""
-        bins = self.typical if fitted is None else np.setdiff1d(self.typical, fitted, True)
-        powers = magnitudes[bins].astype(np.float64) ** 2
+    def floor(self, magnitudes: np.ndarray) -> NoiseFloor:
+        """The noise in the magnitudes of some `typical` bins."""
         # A few bins may be empty by chance, or by a symmetry of the data.
-        fewest = max(1, len(bins) // 8)
-        return noise_floor(powers, FALSE_ALARM / self.size, freedom=self.freedom, fewest=fewest)
+        chance, fewest = FALSE_ALARM / self.size, max(1, len(magnitudes) // 8)
+        return noise_floor(magnitudes**2, chance, freedom=self.freedom, fewest=fewest)
 
     def rounding(
         self, frequencies: np.ndarray, coefficients: np.ndarray, epsilon: float
