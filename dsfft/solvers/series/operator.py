@@ -73,7 +73,7 @@ class LineOperator:
 
     def trials(self, terms: np.ndarray) -> np.ndarray:
         """A harmonic was not searched for: it is where its fundamental puts it."""
-        searched = self._searched(FALSE_ALARM, self.series.size)
+        searched = search_trials(self.width, FALSE_ALARM)
         orders, anchor = self._solved[terms.tobytes()][2:]
         return np.where((orders > 0) & (np.arange(len(terms)) != anchor), 1.0, searched)
 
@@ -159,7 +159,7 @@ class LineOperator:
             np.hstack([sums, peaks.sums[:, on_peak]]),
         )
         variance, evidence = self.noise(fit)
-        trials = np.full(len(frequencies), self._searched(WORTH_TRYING, evidence))
+        trials = np.full(len(frequencies), search_trials(self.width, WORTH_TRYING))
         trials[: len(kin)] = WORTH_TRYING / FALSE_ALARM
         # The share of the noise's energy that a line must explain, from Fisher's ratio.
         ratios = freedom * threshold(WORTH_TRYING, trials, freedom, evidence)
@@ -180,9 +180,6 @@ class LineOperator:
         strongest = fit.terms[np.argsort(-self.solved(fit).strengths)[:_SUSPECTS]]
         aliases = np.abs(strongest + np.append(self._shifts, -self._shifts)).ravel()
         return aliases[(aliases > self.series.cadence.low) & (aliases < self.series.cadence.high)]
-
-    def _searched(self, chance: float, evidence: float) -> float:
-        return search_trials(self.width, chance, self.series.outputs, evidence)
 
     def _grams(self, candidates: np.ndarray, known: np.ndarray) -> np.ndarray:
         """(outputs, 2c, 2c) of the cosines and the sines, less what the fit can already do."""

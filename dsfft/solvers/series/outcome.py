@@ -7,7 +7,7 @@ import numpy as np
 
 from dsfft.core.goal import Goal
 from dsfft.solvers.search import Outcome
-from dsfft.solvers.series.fit import ALIKE, Fitted, rounding_of
+from dsfft.solvers.series.fit import ALIKE, Fitted
 from dsfft.solvers.series.sinusoids import synthesis_at
 from dsfft.solvers.stopping import Ending, Reason, Validation, conclude, reached
 
@@ -174,10 +174,10 @@ def _validate(fitted: Fitted, cut: np.ndarray) -> tuple[Validation, float]:
     unknowns = series.levels + (len(lines.frequencies) - len(cut)) * (2 * series.outputs + 1)
     error = residual @ residual * (series.size + unknowns) / max(1, series.size - unknowns)
     weights = roots**2
-    means = series.sums(weights * values) / (series.sums(weights) + 1e-300)
+    means = series.means(values, weights)
     energy = weights @ (values + (series.medians / series.spreads)[groups]) ** 2
     unexplained = float(error / (weights @ (values - means[groups]) ** 2))
-    level = 2 * rounding_of(series) * math.sqrt(weights.sum() / energy)
+    level = 2 * series.rounding * math.sqrt(weights.sum() / energy)
     return Validation(math.sqrt(error / energy), unexplained, series.size), level
 
 

@@ -18,6 +18,8 @@ OVERSAMPLING = 3
 _ACCURACY, _SINGLE = 1e-2, 2**17
 # Plans up to this size are kept, since making one takes longer than using it.
 _KEPT = 2**18
+# The points of an outline, on each scale.
+_OUTLINE = 1000
 _AROUND = np.arange(-1, 2)[:, None]
 # The sums, the transform's own grid, and the power.
 _BYTES_PER_POINT = 56
@@ -63,6 +65,13 @@ class Grid:
         return plan.execute(self._shift * strengths.astype(self._angles.dtype, copy=False))[
             : self.size
         ]
+
+    def outline(self, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fewer frequencies, for a linear or a logarithmic scale, and the top power near each."""
+        steps = [space(1, len(power), _OUTLINE) for space in (np.linspace, np.geomspace)]
+        firsts = np.unique(np.concatenate(steps).astype(int)) - 1
+        middles = (firsts + np.append(firsts[1:], len(power)) - 1) / 2
+        return self.frequencies(middles), np.maximum.reduceat(power, firsts)
 
     def peaks(self, sums: list[np.ndarray], power: np.ndarray, count: int) -> Peaks:
         """The highest local maxima of `power`. A slope that rises to an end of the grid has one."""

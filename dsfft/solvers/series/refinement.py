@@ -18,8 +18,8 @@ from dsfft.solvers.series.sinusoids import blocks, waves
 from dsfft.solvers.series.spacing import Spacing
 from dsfft.solvers.series.weights import Weighting
 
-# Steps end once the next would lower χ² by less than this: half a standard error in all.
-_SETTLED = 0.25
+# Steps end once the next would lower χ² by less than this for each unknown: a fifth of its error.
+_SETTLED = 0.04
 # The sum of squares of a close pair is a narrow, curved valley, and takes more steps.
 _STEPS, _PAIR_STEPS = 12, 60
 # Single precision gives a wave to 1e-7, and so serves down to this noise.
@@ -93,7 +93,7 @@ def refine(
         model.start,
         move=model.move,
         steps=_PAIR_STEPS if model.spacing.paired else _STEPS,
-        rtol=_SETTLED / series.size,
+        rtol=_SETTLED * len(model.start) / series.size,
         atol=_SETTLED / 100,
     )
     cosines, sines, levels, scales, frequencies = model.unpack(found.parameters)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsfft.core.errors import SignalError
+from dsfft.numerics.rounding import EPSILON
 from dsfft.signals.tables.rows import Rows
 from dsfft.solvers.series.cadence import Cadence
 
@@ -144,6 +145,17 @@ class Series:
         members = indicators(cells.groups, len(self.counts))
         columns = indicators(cells.outputs, self.outputs)
         return Sample(index, boost, cells, members, columns, 2 * np.pi * cells.times)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The error that rounding gives a cell: that of its value, and of a fast line's phase."""
+        cadence, size = self.cadence, 1 + float(np.abs(self.medians / self.spreads).max())
+        turns = min(cadence.high, 2.5 * self.size) * (0.5 + abs(cadence.centre) / cadence.span)
+        return self.rows.epsilon * size + EPSILON * (16 + 2 * np.pi * turns)
+
+    def means(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(groups,) the weighted mean of each group's cells, or 0."""
+        return self.sums(weights * cells) / (self.sums(weights) + 1e-300)
 
     def sums(self, cells: np.ndarray) -> np.ndarray:
         """(groups,) the sum of each group's cells."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsfft.numerics.detection import FALSE_ALARM, false_alarm, threshold
+from dsfft.numerics.detection import FALSE_ALARM, false_alarm
 from dsfft.solvers.series.periodogram import OVERSAMPLING, Grid, window_peaks
 from dsfft.solvers.series.series import Series
 
@@ -75,10 +75,9 @@ def width_of(series: Series, gains: np.ndarray) -> float:
     return (series.cadence.high - series.cadence.low) * math.sqrt(4 * math.pi * spread)
 
 
-def search_trials(width: float, chance: float, outputs: int, evidence: float) -> float:
-    """The trials that a search is worth, at the height that noise passes with this chance."""
-    height = float(threshold(chance, 1 + 4 * width, 2 * outputs, evidence))
-    return 1 + width * math.sqrt(height * outputs)
+def search_trials(width: float, chance: float) -> float:
+    """The trials that a search is worth, near the height that noise passes with this chance."""
+    return 1 + width * math.sqrt(math.log((1 + 4 * width) / chance))
 
 
 def false_alarms(
