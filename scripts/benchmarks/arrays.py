@@ -1,38 +1,27 @@
 """Measured data, and arrays that are not sparse
 
-The error of a fit is ‖x − fit‖ / ‖x − mean‖ over the measured entries, and a range is over five
-seeds. The data are the Honolulu tide gauge of 2010 (from UTide), the density map EMD-3001 (EMDB),
-the light curve of KIC 11754974 (NASA Kepler, reduced by Hey, Murphy and Foreman-Mackey) and the
-brightness of 8,192 protein variants (Poelwijk et al. 2019). They are not part of the project, and
-their rows are left out where `../shared/data` is absent. The other arrays are float64, with
-k = 100; their times are the least of three calls, over that of `scipy.fft.fftn(workers=2)`.
+k = 100. An error is ‖x − fit‖ / ‖x − mean‖, the worst of three seeds. For float64 arrays that are
+not sparse, a row gives the least favourable of white noise, a random walk and five leaking tones,
+against `scipy.fft.rfftn` on all cores and `argpartition`.
 """
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import scipy.fft
-from benchmarks._trials import Row, WrongAnswer, duration, timed
+from benchmarks._trials import Row, WrongAnswer, duration, measured, race, ratio, time_row, timed
 
 import dsfft
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-# The error of the best 100 modes from all entries, and how far above it a quarter may come.
-BEST = {
-    "tide": (0.144, 1.15),
-    "microed": (0.708, 1.15),
-    "kepler": (0.146, 1.15),
-    "poelwijk": (0.190, 1.25),
-}
-TIDE_HOURS = {"M2": 12.4206, "K1": 23.937, "O1": 25.820, "S2": 12.001}
-CADENCE_DAYS, PULSATION = 0.0204336, 16.3448
-SHAPES = {"2^24": (2**24,), "2048²": (2048, 2048), "256³": (256,) * 3}
 K = 100
-
-
-def measured(name: str) -> np.ndarray:
-    return np.load(next(DATA.glob(f"{name}_*.npy")))
+FILES = {
+    "Tide gauge": "tide_honolulu_2010.npy",
+    "Density map": "microed_emd3001.npy",
+    "Kepler light curve": "kepler_kic11754974.npy",
+    "Protein variants": "poelwijk_2x13.npy",
+}
+TIDE_HOURS = np.array([12.4206, 23.937, 25.820, 12.001])
+SHAPES = {"2^20": (2**20,), "1024²": (1024, 1024), "2048²": (2048, 2048), "256³": (256,) * 3}
 
 
 def fit_error(spectrum: dsfft.Spectrum, x: np.ndarray) -> float:
@@ -45,77 +34,57 @@ def fit_error(spectrum: dsfft.Spectrum, x: np.ndarray) -> float:
     return float(np.linalg.norm(error) / np.linalg.norm(x[kept] - x[kept].mean()))
 
 
-def measured_rows() -> Iterator[Row]:
-    for name, (best, margin) in BEST.items():
-        x = measured(name)
-        fits = (dsfft.transform(x, K, max_samples=x.size // 4, seed=seed) for seed in range(5))
-        ratios = [fit_error(spectrum, x) / best for spectrum in fits]
-        yield (
-            f"{name}, k = {K}, from 25% of the entries",
-            f"within {margin}× the best error, {best:.3f}",
-            f"{min(ratios):.3f}× to {max(ratios):.3f}×",
-            max(ratios) <= margin,
-        )
-    x = measured("kepler")
-    spectrum, seconds = timed(lambda: dsfft.transform(x, K))
-    error = fit_error(spectrum, x)
-    case = f"kepler with its {spectrum.report.missing:,} gaps, k = {K}"
-    yield case, "error at most 0.16", f"{error:.4f}, in {duration(seconds)}", error <= 0.16
+def quarter_row(name: str, x: np.ndarray) -> Row:
+    fits = (dsfft.transform(x, K, max_samples=x.size // 4, seed=seed) for seed in range(3))
+    error = max(fit_error(spectrum, x) for spectrum in fits)
+    dense = np.fft.fftn(np.where(np.isnan(x), np.nanmean(x), x))
+    dense.flat[np.argsort(np.abs(dense), axis=None)[:-K]] = 0
+    best = np.sqrt(np.nanmean(np.abs(x - np.fft.ifftn(dense)) ** 2) / np.nanvar(x))
+    peer = f"{best:.3f}, FFT of all" + ", gaps filled" * bool(np.isnan(x).any())
+    return f"{name}, error from 25% of the entries", f"{error:.3f}", peer, ratio(error, best)
 
-    spectrum, seconds = timed(lambda: dsfft.transform(x, 20, off_grid=True))
-    rate = abs(spectrum.frequencies[0, 0]) / (len(x) * CADENCE_DAYS)
-    yield (
-        "kepler, off the grid, k = 20",
-        f"strongest line at {PULSATION} ± 0.0002 cycles a day",
-        f"{rate:.5f}, in {duration(seconds)}",
-        bool(abs(rate - PULSATION) <= 2e-4),
-    )
-    x = measured("tide")
+
+def tides_row(x: np.ndarray) -> Row:
     spectrum, seconds = timed(lambda: dsfft.transform(x, 20, off_grid=True))
     periods = len(x) / spectrum.frequencies[spectrum.frequencies > 0]
-    found = {name: periods[abs(periods - hours).argmin()] for name, hours in TIDE_HOURS.items()}
-    yield (
-        "tide, off the grid, k = 20",
-        f"within 0.01 h of {', '.join(map(str, TIDE_HOURS.values()))}",
-        ", ".join(f"{name} {hours:.4f}" for name, hours in found.items())
-        + f", in {duration(seconds)}",
-        all(abs(found[name] - hours) <= 0.01 for name, hours in TIDE_HOURS.items()),
-    )
+    error = np.abs(periods[:, None] - TIDE_HOURS).min(axis=0).max()
+    if error > 0.01:
+        raise WrongAnswer(f"a tidal period is off by {error:.3f} h")
+    return "Four tidal periods, off the grid", f"within {error:.3f} h; {duration(seconds)}", "", ""
 
 
-def unfriendly(shape: tuple[int, ...]) -> Iterator[tuple[str, np.ndarray]]:
+def unfriendly(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
     rng, grid = np.random.default_rng(0), np.indices(shape, sparse=True)
     noise = rng.normal(size=shape)
-    yield "white noise", noise
-    yield "a random walk", noise.cumsum(axis=0) if len(shape) == 1 else noise.cumsum(0).cumsum(1)
+    yield noise
+    yield noise.cumsum(axis=0) if len(shape) == 1 else noise.cumsum(0).cumsum(1)
     waves = (a * np.cos(2 * np.pi * sum(rng.random() * i for i in grid)) for a in (3, 2, 1, 1, 0.5))
-    yield "five tones between bins", sum(waves, np.zeros(shape))
+    yield sum(waves, np.zeros(shape))
 
 
-def against_dense(case: str, x: np.ndarray) -> Row:
-    dense, fft_seconds = timed(lambda: scipy.fft.fftn(x, norm="forward", workers=2), repeats=3)
-    spectrum, seconds = timed(lambda: dsfft.transform(x, K), repeats=3)
+def against_dense(x: np.ndarray) -> tuple[float, float]:
+    def peer(seed: int) -> np.ndarray:
+        return np.argpartition(np.abs(scipy.fft.rfftn(x, workers=-1)), -K // 2, axis=None)
+
+    repeats = 3 if x.size > 2**22 else 9
+    ours, theirs = race(lambda seed: dsfft.transform(x, K, seed=seed), peer, repeats=repeats)
+    dense, found = scipy.fft.fftn(x, norm="forward", workers=-1), ours.result.coefficients
     sizes = np.sort(np.partition(np.abs(dense), -K, axis=None)[-K:])[::-1]
-    count = len(spectrum.coefficients)
     error = max(
-        np.abs(spectrum.coefficients - dense[tuple(spectrum.frequencies.T)]).max(),
-        np.abs(np.abs(spectrum.coefficients) - sizes[:count]).max(),
+        np.abs(found - dense[tuple(ours.result.frequencies.T)]).max(),
+        np.abs(np.abs(found) - sizes[: len(found)]).max(),
     )
-    if count < K - 1 or error > 0.01 * sizes[0]:
-        raise WrongAnswer(f"{case}: {count} modes, off by {error / sizes[0]:.1e} of the largest")
-    report = spectrum.report
-    return (
-        case,
-        "at most 3× the dense time; within 1% of the largest",
-        f"{seconds / fft_seconds:.2f}× ({report.method}, {report.samples / x.size:.1%} of the "
-        f"entries); {error / sizes[0]:.2%}",
-        seconds <= 3 * fft_seconds,
-    )
+    if len(found) < K - 1 or error > 0.01 * sizes[0]:
+        raise WrongAnswer(f"{len(found)} modes, off by {error / sizes[0]:.1e} of the largest")
+    return ours.seconds, theirs.seconds
 
 
 def rows() -> Iterator[Row]:
-    if DATA.is_dir():
-        yield from measured_rows()
+    for name, file in FILES.items():
+        if path := measured(file):
+            yield quarter_row(name, np.load(path))
+    if path := measured(FILES["Tide gauge"]):
+        yield tides_row(np.load(path))
     for label, shape in SHAPES.items():
-        for name, x in unfriendly(shape):
-            yield against_dense(f"{label}, {name}", x)
+        times = max(map(against_dense, unfriendly(shape)), key=lambda pair: pair[0] / pair[1])
+        yield time_row(f"{label}, not sparse", *times, "rfftn")

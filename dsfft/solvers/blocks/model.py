@@ -73,17 +73,11 @@ class ToneModel:
         self.residual, self._subtracted = self.evidence.values, self._subtracted[:0]
         self._refine()
         failed: dict[int, int] = {}
-        tried = np.zeros(len(self.evidence.bins), bool)
         for _ in range(_SWEEPS):
             peaks, leaks = self._peaks()
             waiting = np.array([peak not in failed for peak in peaks.tolist()], bool)
             peaks, leaks = peaks[waiting], leaks[waiting]
-            # A tone that was tried and then dropped is left to the search.
-            fresh = ~tried[peaks]
-            known = len(self.amplitudes)
-            changed = self._add_singletons(peaks[fresh], scales, failed)
-            added = self.window.around(self.window.nearest(self.frequencies[known:]))
-            tried |= np.isin(self.evidence.bins, self.window.leaders(added))
+            changed = self._add_singletons(peaks, scales, failed)
             changed = changed or self._add_multitons(peaks, leaks, scales, failed)
             if not changed:
                 break
