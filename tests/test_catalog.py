@@ -14,6 +14,7 @@ from dsfft.cli import main
 from dsfft.core.errors import ArgumentError, SignalError, StoreError
 from dsfft.execution import catalog as grouping
 from dsfft.solvers.series import batch
+from tests.support.servers import s3, s3_server  # noqa: F401
 
 PERIODS = pd.Series(np.linspace(1, 3, 12), 2**60 + np.arange(12))
 
@@ -121,6 +122,16 @@ def test_a_range_that_suits_no_object_is_refused(tmp_path):
     assert len(run(ROWS, store=tmp_path / "out")) == 12
     with pytest.raises(SignalError, match="names an object"):
         run(ROWS.assign(star=None))
+
+
+@pytest.mark.slow
+def test_from_a_bucket_to_a_bucket(s3, tmp_path, expected):  # noqa: F811
+    (tmp_path / "rows").mkdir()
+    scatter(tmp_path / "rows")
+    store = f"{s3.url}/out.zarr"
+    run(s3.upload(tmp_path / "rows"), store=store)
+    catalog = dsfft.load(store)
+    assert catalog.to_pandas().equals(expected) and len(catalog[PERIODS.index[0]]) == 3
 
 
 KILLED = """

@@ -38,7 +38,7 @@ from dsfft.storage.result import (
 
 _CODED = ("status", "reason")
 # The table is rewritten after a batch only while that takes under this share of the time.
-_DUTY = 0.05
+_DUTY = 0.02
 
 
 def pack(keys: Sequence[str], expansions: Sequence[Expansion]) -> bytes:

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from dsfft.core.errors import ArgumentError, ArgumentTypeError
+from dsfft.signals.tables.cells import filled, is_number
 from dsfft.signals.tables.dates import is_clock, is_dates
 from dsfft.signals.tables.text import find_column
 
@@ -123,6 +124,8 @@ def _pick_time(head: Any, free: list[str], where: str) -> tuple[str, ...]:
     dates = [name for name in free if name not in clocks and is_dates(head[name])]
     numeric = _numeric(head, free)
     timely = [name for name in numeric if _TIME.fullmatch(name.casefold())]
+    # Beside dates, T is a temperature.
+    timely = [name for name in timely if len(name) > 1 or not dates]
     spans = [name for name in free if head[name].dtype.kind == "m"]
     choices = list(dict.fromkeys(dates + timely + spans))
     if len(dates) == len(clocks) == len(choices) == 1:
@@ -142,6 +145,9 @@ def _pick_values(head: Any, free: list[str], where: str) -> str:
     choices = [name for name in numeric if name.casefold() == _MISSION_FLUX] or [
         name for name in numeric if not any(_is_error(name, y) for y in numeric if y != name)
     ]
+    choices = [name for name in choices if not _is_label(head, name)] or choices
+    # Numbers with a bad cell among them are text. Reading them will show which cell it is.
+    choices = choices or [name for name in free if _begins_with_number(head[name])]
     if len(choices) == 1:
         return choices[0]
     raise _no_choice(head, where, "values", "y", choices)
@@ -150,6 +156,18 @@ def _pick_values(head: Any, free: list[str], where: str) -> str:
 def _numeric(head: Any, names: list[str]) -> list[str]:
     single = [name for name in names if head[name].ndim == 1]
     return [name for name in single if head[name].dtype.kind in "iuf" and head[name].notna().any()]
+
+
+def _is_label(head: Any, name: str) -> bool:
+    """Whether a column is one number throughout, or row numbers that were saved without a name."""
+    numbered = [column for column in head.columns if column.isdecimal()]
+    return (numbered == [name] == ["1"] and head[name].dtype.kind == "i") or head[
+        name
+    ].nunique() == 1
+
+
+def _begins_with_number(column: Any) -> bool:
+    return column.ndim == 1 and any(map(is_number, filled(column.iloc[:20])))
 
 
 def _is_error(name: str, y: str) -> bool:

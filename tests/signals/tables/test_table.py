@@ -72,6 +72,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SOURCES)
 def test_every_source_gives_the_same_rows(kind, tmp_path):
     table = Table(SOURCES[kind](tmp_path))
@@ -124,6 +125,15 @@ def test_columns_are_picked_or_listed(names, picked):
     else:
         with pytest.raises(ArgumentError, match=picked):
             Table(frame)
+
+
+def test_row_numbers_and_a_station_are_no_values(tmp_path):
+    frame = pd.DataFrame({"date": pd.date_range("2021", periods=80), "T": TIMES, "station": 7})
+    frame[::2].to_csv(path := tmp_path / "a.csv")
+    assert Table(path).columns.picked == "x = 'date', y = 'T'"
+    path.write_text("time,y\n1,5\n2,6\n3,oops\n4,7\n")
+    with pytest.raises(SignalError, match=r"line 4.*oops"):
+        Table(path)
 
 
 def test_a_date_and_a_time_of_day_are_picked_together():
