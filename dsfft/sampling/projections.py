@@ -18,8 +18,8 @@ _STRIP_ENTRIES, _STRIP_POSITIONS = 2**19, 256
 _SAFE_ENERGY = (1e-20, 1e30)
 # Gaps that inflate a variance this much have left the columns all but dependent.
 _SINGULAR = 1e7
-# From this inflation on, a position is given up if noise could pass for its signal: if a
-# coefficient's variance is over this share of the values'.
+# From this inflation on, a position that lacks most of its values is given up if noise could pass
+# for its signal: if a coefficient's variance is over this share of the values'.
 _INFLATED, _HOPELESS = 10.0, 1 / 16
 
 
@@ -128,6 +128,7 @@ class Projections:
         weights = self.sums.astype(np.result_type(self.sums, np.float64), copy=False)
         errors = np.full((1 + len(basis.lines), positions), np.nan, np.float32)
         count, squares = np.zeros(positions, np.int64), np.full((3, positions), np.nan)
+        half = len(np.unique(patterns.samples)) / 2
         for group in patterns.groups(basis.at(patterns.samples)):
             at, n = group.outputs, group.counts
             sums, energy = weights[:, at], self.energy[at]
@@ -140,7 +141,9 @@ class Projections:
             swamped = (variances.max(axis=0) * noise > _HOPELESS * variation / n) | (
                 n <= basis.width
             )
-            lost = (group.inflation.max(axis=0) > _SINGULAR) | ((inflation > _INFLATED) & swamped)
+            lost = (group.inflation.max(axis=0) > _SINGULAR) | (
+                (inflation > _INFLATED) & swamped & (n < half)
+            )
             whole = variation + n * np.abs(sums[0] / n + self.reference[at]) ** 2
             solved[0] += self.reference[at]
             weights[:, at], count[at] = solved, n

@@ -175,10 +175,13 @@ class LineFinder:
 
     @cached_property
     def _window(self) -> np.ndarray:
-        """The amplitude that a line leaks at each offset; off the grid, the most within a bin."""
+        """The amplitude that a line leaks at each offset; off the grid, the most within 2 bins.
+
+        So of the two peaks that a merged pair leaves on its sides, one is tried at a time.
+        """
         presence = self.series.presence
         window = np.sqrt(summed_power(self.sides, self.series.points, presence[:, None]))
-        reach = round(1 / self._spacing.min()) if self._goal.off_grid else 0
+        reach = round(2 / self._spacing.min()) if self._goal.off_grid else 0
         return _dilated(window / presence.sum(), reach)
 
     def _pursue(self, lines: np.ndarray, degree: int) -> StationFit:
@@ -209,7 +212,7 @@ class LineFinder:
             if fit.terms is lines:
                 return fit
         if self._goal.off_grid:
-            own = self.series.refine(lines, self._degree, self.floor)
+            own = self._merged(self.series.refine(lines, self._degree, self.floor))
         else:
             own = self.series.fit(lines, self._degree)
         gather = own.basis.gather
@@ -217,6 +220,26 @@ class LineFinder:
         fit = Fit(own.basis.lines, gather @ own.evened, own.residual.reshape(-1, 1), covariance)
         self._fits = [*self._fits[-2:], (fit, own)]
         return fit
+
+    def _merged(self, fit: StationFit) -> StationFit:
+        """Without the lines that only make up for an error in a close neighbour's frequency.
+
+        Pruning holds the frequencies, so it would keep them.
+        """
+        series = self.series
+        while True:
+            lines = fit.basis.lines
+            close = np.flatnonzero(
+                (distances(fit.basis, lines, lines) < _APART / 2).sum(axis=1) > 1
+            )
+            if not len(close):
+                return fit
+            weakest = close[fit.powers[close].argmin()]
+            fewer = series.refine(np.delete(lines, weakest, axis=0), self._degree, self.floor)
+            lost = np.mean(fewer.energies - fit.energies) / (1 + series.real)
+            if lost > self._limit(fit, self._radii(lines[[weakest]])):
+                return fit
+            fit = fewer
 
     def _own(self, fit: Fit) -> StationFit:
         known = (own for theirs, own in self._fits if theirs.residual is fit.residual)

@@ -131,9 +131,10 @@ def test_a_line_that_grows_is_not_split_into_large_opposite_ones(growth):
     assert np.sum(np.abs(spectrum.coefficients) ** 2) < 1.3 * np.sum(values**2) / 600
 
 
-def test_close_lines_whose_maps_differ_are_told_apart():
-    rng = np.random.default_rng(5)
-    cycles, maps = [50.3, 50.7], random_maps(rng, 2, 40)
+@pytest.mark.parametrize("seed, apart", [(5, 0.4), (6, 0.3), (7, 0.6)])
+def test_close_lines_whose_maps_differ_are_told_apart(seed, apart):
+    rng = np.random.default_rng(seed)
+    cycles, maps = [50.3, 50.3 + apart], random_maps(rng, 2, 40)
     values = signal(600, cycles, maps) + 0.1 * rng.normal(size=(600, 40))
     spectrum = dsfft.transform(values, axes=0, off_grid=True)
     offsets, found = matched(spectrum, cycles)
