@@ -100,10 +100,12 @@ class Prior:
         factors = self.factors
         counts = np.bincount(used, minlength=len(factors)).astype(float)
         counts = (counts + counts[factors.conjugate]) / 2
-        by_axis = np.bincount(factors.axis + 1, counts)[factors.axis + 1]
-        weights = counts * _SPREAD[0] + self._base * (
-            _AXIS * by_axis + (_UNSEEN + _AXIS * len(used)) / factors.problem.dim
-        )
+        uses = np.bincount(factors.axis[used], minlength=factors.problem.dim)
+        # The axes not yet seen are together as likely as those seen rarely (Good, 1953).
+        unseen = _UNSEEN + np.count_nonzero((uses > 0) & (uses <= 2))
+        by_axis = np.where(uses > 0, _AXIS * uses, unseen / max(1, np.count_nonzero(uses == 0)))
+        by_axis += (_UNSEEN + _AXIS * len(used)) / len(uses)
+        weights = counts * _SPREAD[0] + self._base * by_axis[factors.axis]
         for step in (1, 2):
             near = _SPREAD[step] * (factors.axis[step:] == factors.axis[:-step])
             weights[step:] += near * counts[:-step]
