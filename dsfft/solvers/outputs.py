@@ -35,7 +35,8 @@ class OutputsSearch(Search):
         self._problem, self._goal = problem, goal
         wider = replace(goal, k=goal.k and 2 * goal.k, tol=goal.tol and goal.tol / 2, noise=None)
         self._search = build(wider)
-        self.method, self.default_samples = self._search.method, self._search.default_samples
+        self.method = self._search.method
+        self.default_samples = self._search.default_samples + _VALIDATED
         self._rounds: list[tuple[PointRequest, np.ndarray]] = []
         self._weights: np.ndarray | None = None
         self._holdout: tuple[np.ndarray, np.ndarray] | None = None

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import dsfft
 from tests.support.spectra import spectrum_of, spectrum_of_array
@@ -59,3 +60,38 @@ def test_no_variance(frequencies, coefficients):
 def test_a_fractional_frequency_near_zero_is_no_dependence():
     indices = spectrum_of([[3.3, 1e-4]], [1], (64, 64)).sensitivity()
     assert indices.first_order.tolist() == [1, 0]
+
+
+def product_model():
+    """x0 + x1·x2·x3 + 2·x0·x1 of standard normal inputs has parts 1, 1 and 4."""
+
+    def f(x):
+        return x[:, 0] + x[:, 1:].prod(axis=1) + 2 * x[:, 0] * x[:, 1]
+
+    return dsfft.transform(dsfft.Model(f, dict.fromkeys("abcd", stats.norm())))
+
+
+def test_shapley_effects_share_each_part_equally():
+    assert product_model().sensitivity().shapley * 6 == pytest.approx([3, 7 / 3, 1 / 3, 1 / 3])
+
+
+@pytest.mark.parametrize(
+    "groups", [{"u": ["a", "b"], "v": [2, -1]}, [[0, 1], ("c", "d")], ["u", "u", "v", "v"]]
+)
+def test_groups_take_the_place_of_axes(groups):
+    found = product_model().sensitivity(groups)
+    assert np.allclose(6 * np.array([found.first_order, found.total]), [[5, 0], [6, 1]])
+    assert np.allclose(6 * found.shapley, [5.5, 0.5])
+    assert found.pairwise[0, 1] == pytest.approx(1 / 6)
+
+
+def test_an_axis_in_no_group_is_still_a_player():
+    assert 6 * product_model().sensitivity({"u": "b"}).shapley == pytest.approx([7 / 3])
+
+
+@pytest.mark.parametrize(
+    ("groups", "words"), [([["a"], ["a", "b"]], "two groups"), ([["e"]], "'e'"), ("ab", "a dict")]
+)
+def test_bad_groups(groups, words):
+    with pytest.raises(dsfft.DsfftError, match=words):
+        product_model().sensitivity(groups)
