@@ -6,7 +6,6 @@ functions are those of `uqtestfuns`, and UQLab's with 100 inputs. Those after th
 not used to develop the method.
 """
 
-import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -38,8 +37,6 @@ TEN = [
 ]
 OTHERS = ["RobotArm", "DampedOscillator", "Friedman6D", "Dette8D", "UndampedOscillator"]
 SEEDS = range(100, 103)
-# OpenTURNS takes most of an hour on all of them, so by default it has one seed.
-PEER_SEEDS = SEEDS if os.environ.get("DSFFT_LONG") else SEEDS[:1]
 
 
 class Simulator(NamedTuple):
@@ -168,13 +165,15 @@ def median_row(case: str, pairs: np.ndarray, peer: str) -> Row:
 def rows() -> Iterator[Row]:
     warnings.simplefilter("ignore")
     ot.Log.Show(ot.Log.NONE)
+    # Its quickest mode: four times as fast as the default, with the same errors.
+    ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky")
 
     def median_error(name: str, runs: int) -> float:
         return float(np.median([ours(name, runs, seed)[0] for seed in SEEDS]))
 
     errors = {}
     for name in TEN + OTHERS:
-        theirs = np.median([openturns(name, 500, 2000, seed)[0] for seed in PEER_SEEDS])
+        theirs = np.median([openturns(name, 500, 2000, seed)[0] for seed in SEEDS])
         errors[name] = pair = np.array([[median_error(name, 500), theirs]])
         yield median_row(f"{name}, 500 runs", pair, "OpenTURNS")
     for case, names in (("The ten", TEN), ("The others", OTHERS)):

@@ -89,12 +89,16 @@ def regress(
     samples: Samples,
     start: Regression | None = None,
     epsilon: float = EPSILON,
+    k: int | None = None,
 ) -> Regression:
-    """Select and fit terms, from those of `start`. `epsilon` is that of the values' type."""
+    """Select and fit terms, from those of `start`. `epsilon` is that of the values' type.
+
+    If only k modes are wanted, it fits few more: the rest are noise to it.
+    """
     points, values, weights = samples
     count, real = len(points), not np.iscomplexobj(values)
     if start is None and count >= 2 * _FIRST_POINTS:
-        start = regress(problem, samples.take(slice(count // 2)), None, epsilon)
+        start = regress(problem, samples.take(slice(count // 2)), None, epsilon, k)
     if start is None or (start.factors.paired and not real):
         factors = Factors(problem, real)
         terms = np.zeros((1, factors.width), int)
@@ -113,6 +117,8 @@ def regress(
     floor = (level_at(problem, 0, epsilon) / 4) ** 2 * power
     operator = ProductOperator(factors, points, floor, weights)
     most = max(1, min(3 * count // 4, _MOST_TERMS, _ENTRIES // count))
+    if k is not None:
+        most = min(most, max(k + k // 8, ROOMY_TERMS // 2))
     criterion = Criterion(FALSE_SHARE, most, floor, noise=operator.noise)
     fit = pursue(operator, mixtures, terms, criterion, enough=operator.stalled)
 

@@ -165,7 +165,8 @@ class RegressionSearch(Search):
 
     def _refit(self) -> None:
         if self._points and len((samples := self._samples(slice(None))).points):
-            self.regression = regress(self.problem, samples, self.regression, self._epsilon)
+            start, k = self.regression, self.goal.k
+            self.regression = regress(self.problem, samples, start, self._epsilon, k)
             self.modes = len(modes_of(self.problem, self.regression, self.goal.k).frequencies)
 
     def outcome(self) -> Outcome:
