@@ -70,7 +70,7 @@ def label_periods(
         for side, shift in (("left", 0), ("right", size[0])):
             low = tips[line] + (-shift, _LIFT)
             high = low + size
-            crosses = ((tips >= low - (1, 0)).all(axis=1) & (tips[:, 0] <= high[0] + 1)).any()
+            crosses = ((tips >= low - (1, 3)).all(axis=1) & (tips[:, 0] <= high[0] + 1)).any()
             covers = any((low < end).all() and (start < high).all() for start, end in taken)
             if len(taken) < _LABELS and not (crosses or covers or high[0] > extent[0]):
                 taken.append((low, high))
