@@ -40,7 +40,8 @@ def _text(path: Path) -> str:
         text = data.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
-    return re.sub(r"\r\n?", "\n", text)
+    # A spreadsheet may name its separator on a first line.
+    return re.sub(r"\Asep=.\n", "\n", re.sub(r"\r\n?", "\n", text))
 
 
 def _toml(text: str) -> dict[str, Any]:
@@ -100,6 +101,8 @@ def _parameters(text: str) -> dict[str, Any]:
     problem: dict[str, list[Any]] = {"names": [], "bounds": [], "dists": []}
     for (number, line), row in zip(lines, rows, strict=True):
         ends = _ends(row)
+        if line.count('"') % 2:
+            raise ArgumentError(f"line {number}, {line[:80]!r}, has an unclosed quote.")
         if ends == [None, None] and not problem["names"] and not re.search(r"\d\W*$", line):
             continue
         if any(map(_GROUPED.fullmatch, row[1:3])):

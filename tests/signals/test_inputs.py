@@ -73,6 +73,7 @@ def test_a_bad_input_is_named(entry, words):
     "text",
     [
         SALIB,
+        "sep=;\nlength;1;2.5\nload;3;0.5;g;norm\n",
         "\ufeff# inputs\r\nlength,1,2.5\r\n\r\nload,3,0.5,g,norm\r\n",
         'Beam\nname;low;high;group;dist\n"length";1;2,5;;\nload;3;0,5;g;Norm\n;;;;\n',
         "length\t1   2.5\nload \t 3 0.5 NA norm",
@@ -99,6 +100,7 @@ def test_toml(tmp_path):
         ("a x 1\nb 0 1\n", "line 1"),
         ("a;0;1,000\n", "decimal mark"),
         ("a 0 1 g cauchy\n", "'a' has the distribution 'cauchy'"),
+        ('"a\nb" 0 1\n', "unclosed quote"),
         ("a 0 1\na 0 2\n", "twice"),
         ("", "no inputs"),
     ],
