@@ -17,8 +17,9 @@ from dsfft.solvers.series.sinusoids import correlate, synthesis_at, waves
 from dsfft.solvers.series.spacing import CLOSEST, kept_apart
 from dsfft.solvers.series.weights import Weighting
 
-#: Lines hide each other, so one stays until the end even if noise would give it with this chance.
-WORTH_TRYING = 0.1
+# Lines hide each other, so one stays until the end even if noise would give it with this chance:
+# before any line is certain, and afterwards.
+_WORTH_TRYING = 0.1, 0.01
 # A peak joins a batch if the stronger ones leave it this share of its power, and if it has this
 # share of the first one's. Any other may be their leakage, until they have been refined.
 _OWN_SHARE, _BATCH_RANGE = 0.5, 0.01
@@ -30,12 +31,13 @@ _SUSPECTS, _SHIFTS, _MISLEADING = 16, 2, 0.3
 
 
 class Solved(NamedTuple):
-    """What lies behind a `Fit`: the χ² that each line explains, and the strongest family."""
+    """What lies behind a `Fit`: each line's share of χ², the strongest family, and the noise."""
 
     solution: Solution
     strengths: np.ndarray
     orders: np.ndarray
     anchor: int
+    noise: Noise
 
 
 class LineOperator:
@@ -60,6 +62,10 @@ class LineOperator:
         """What multiplies the sum of the lines, in each weighted cell."""
         return self.weighting.roots * self.scales[self.series.cells.groups]
 
+    @property
+    def leniency(self) -> float:
+        return _WORTH_TRYING[self.scaled]
+
     def forward(self, terms: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         return (self.gains * synthesis_at(terms[:, 0], coefficients, self.series.cells))[:, None]
 
@@ -74,12 +80,11 @@ class LineOperator:
     def trials(self, terms: np.ndarray) -> np.ndarray:
         """A harmonic was not searched for: it is where its fundamental puts it."""
         searched = search_trials(self.width, FALSE_ALARM)
-        orders, anchor = self._solved[terms.tobytes()][2:]
+        orders, anchor = self._solved[terms.tobytes()][2:4]
         return np.where((orders > 0) & (np.arange(len(terms)) != anchor), 1.0, searched)
 
     def noise(self, fit: Fit) -> Noise:
-        unknowns = len(fit.terms) * (2 * self.series.outputs + 1)
-        return noise_of(self.series, self.gains, fit.residual[:, 0], unknowns)
+        return self.solved(fit).noise
 
     def refine(
         self, terms: np.ndarray, guess: np.ndarray | None, orders: np.ndarray | None = None
@@ -103,9 +108,11 @@ class LineOperator:
         frequencies, coefficients = solution.lines[:2]
         covariance, strengths = solution.judge()
         family = family_of(frequencies, strengths, NEAR, self.series.cadence.low)
+        unknowns = len(frequencies) * (2 * self.series.outputs + 1)
+        noise = noise_of(self.series, self.gains, solution.residual, unknowns)
         # A long series cannot keep every residual.
         light = solution._replace(residual=np.zeros(0))
-        self._solved[frequencies.tobytes()] = Solved(light, strengths, *family)
+        self._solved[frequencies.tobytes()] = Solved(light, strengths, *family, noise)
         return Fit(frequencies[:, None], coefficients, solution.residual[:, None], covariance)
 
     def solved(self, fit: Fit) -> Solved:
@@ -137,12 +144,13 @@ class LineOperator:
         peaks = self.peaks(fit.residual[:, 0], min(2 * count, _FEWEST_PEAKS + series.size // 100))
         kin, self.examined = np.zeros(0), len(known)
         if len(known):
-            kin = relatives(known, *self.solved(fit)[2:])
+            kin = relatives(known, *self.solved(fit)[2:4])
             kin = kin[(kin >= cadence.low) & (kin < cadence.ceiling)]
         chosen = self._select(fit, kin, np.zeros(0), peaks, count)
         # What looks like new lines may be the trace of a wrong alias. The right one has no peak
         # then, since the wrong one has taken most of it.
-        if len(known) and not set(chosen) <= set(kin) and len(aliases := self._aliases(fit)):
+        novel = len(known) and not set(chosen) <= set(kin) and self._stands_out(fit, peaks)
+        if novel and len(aliases := self._aliases(fit)):
             chosen = self._select(fit, kin, aliases, peaks, count)
         return chosen[:, None]
 
@@ -159,14 +167,17 @@ class LineOperator:
             np.hstack([sums, peaks.sums[:, on_peak]]),
         )
         variance, evidence = self.noise(fit)
-        trials = np.full(len(frequencies), search_trials(self.width, WORTH_TRYING))
-        trials[: len(kin)] = WORTH_TRYING / FALSE_ALARM
+        trials = np.full(len(frequencies), search_trials(self.width, self.leniency))
+        trials[: len(kin)] = self.leniency / FALSE_ALARM
         # The share of the noise's energy that a line must explain, from Fisher's ratio.
-        ratios = freedom * threshold(WORTH_TRYING, trials, freedom, evidence)
+        ratios = freedom * threshold(self.leniency, trials, freedom, evidence)
         apart = (np.abs(frequencies[:, None] - known) > 0.999 * CLOSEST).all(axis=1)
         frequencies, shares = frequencies[apart], (ratios / (ratios + evidence))[apart]
         grams = self._grams(frequencies, known)
         return _greedy(grams, sums[:, apart], frequencies, shares, variance * evidence, count)
+
+    def _stands_out(self, fit: Fit, peaks: Peaks) -> bool:
+        return bool(peaks.power[0] > self.noise(fit).variance * math.log(self.width / FALSE_ALARM))
 
     @cached_property
     def _shifts(self) -> np.ndarray:

@@ -61,7 +61,9 @@ class Grid:
         plan = self._plan
         if plan is None:
             plan = _kept_plan(self._modes, threading.get_ident())
-            plan.setpts(self._angles)
+            if getattr(plan, "angles", None) is not self._angles:
+                plan.setpts(self._angles)
+                plan.angles = self._angles
         return plan.execute(self._shift * strengths.astype(self._angles.dtype, copy=False))[
             : self.size
         ]

@@ -8,7 +8,7 @@ from dsfft.core.goal import Goal
 from dsfft.numerics.detection import FALSE_ALARM, threshold
 from dsfft.numerics.least_squares import Fit
 from dsfft.numerics.pursuit import Criterion, prune, pursue
-from dsfft.solvers.series.operator import WORTH_TRYING, LineOperator
+from dsfft.solvers.series.operator import LineOperator
 from dsfft.solvers.series.refinement import Lines, refine
 from dsfft.solvers.series.series import Series
 from dsfft.solvers.series.significance import Noise, local_noise
@@ -57,7 +57,9 @@ class Pursuit:
         for _ in range(_PASSES):
             roots, values, noise, _ = operator.weighting
             floor, freedom = (self._least / noise) ** 2, (2 * self.series.outputs, 1)
-            lenient = Criterion(WORTH_TRYING, self._most, floor, freedom, operator.noise, _BATCH)
+            lenient = Criterion(
+                operator.leniency, self._most, floor, freedom, operator.noise, _BATCH
+            )
             fit = pursue(operator, (roots * values)[:, None], terms, lenient, solve, enough)
             fit = self._weed(fit, lenient._replace(false_alarm=FALSE_ALARM))
             terms, first = fit.terms, fit.coefficients
