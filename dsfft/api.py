@@ -1,6 +1,7 @@
 """`transform`, and reading its store."""
 
 import os
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -186,12 +187,13 @@ def forecast(signal: Signal, goal: Goal, method: str) -> Facts:
     search = choose_search(signal, goal, method)
     plan, cost = search.forecast()
     cap = goal.max_samples or search.default_samples
+    capped = f" (the cap is {large(cap)})" if cap < sys.maxsize else ""
     lines = [
         ("signal", describe_problem(replace(signal.problem, axes=goal.axes))),
         *(("warning", doubt) for doubt in signal.doubts),
         ("method", search.method),
         ("plan", plan),
-        ("cost", f"about {large(cost.samples)} samples (the cap is {large(cap)})"),
+        ("cost", f"about {large(cost.samples)} samples{capped}"),
     ]
     if (extent := signal.extent())[1]:
         lines.append(("read", f"about {stored_cost(cost.chunks, cost.bytes, extent)}"))

@@ -90,7 +90,7 @@ def export(
         table = _samples(store, key, options) if samples else _view(store, key, options)
         with replacing(path) as partial:
             WRITERS[path.suffix.lower()](table, partial)
-        say(f"Wrote {table.title()} to {path}.")
+        say(f"Wrote {table.contents()} to {path}.")
         if not samples:
             _warn(table.report)
 

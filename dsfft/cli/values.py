@@ -1,5 +1,6 @@
 """The values of options, from text. Ranges are checked where the values are used."""
 
+import csv
 import json
 import math
 import re
@@ -84,7 +85,11 @@ def outputs(text: str) -> int | list[str]:
 
 
 def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    """A list with commas. A name that holds one goes in double quotes, as in CSV."""
+    try:
+        return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+    except csv.Error:
+        raise ArgumentError(f"{text!r} is no list of names.") from None
 
 
 def pair(text: str) -> tuple[float, float]:

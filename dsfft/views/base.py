@@ -40,6 +40,10 @@ class View(ABC):
     def title(self) -> str:
         """What was found, such as "12 modes", for a figure and for messages."""
 
+    def contents(self) -> str:
+        """What an export holds, for a message."""
+        return self.title()
+
     @abstractmethod
     def draw(self, figure: "Figure") -> None:
         """Add panels to an empty figure, which may be resized. `views.plot` adds the title."""

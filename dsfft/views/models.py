@@ -50,6 +50,9 @@ class ModelView(ExpansionView):
     def title(self) -> str:
         return count(len(self.expansion), "term")
 
+    def contents(self) -> str:
+        return f"the indices of {count(self.problem.dim, 'input')}"
+
     def facts(self) -> Facts:
         degrees, terms = self.expansion.frequencies, f"{len(self.expansion):,}"
         if degrees.any():
@@ -59,7 +62,9 @@ class ModelView(ExpansionView):
         lines = [*super().facts(), ("terms", terms)]
         for moment in _MOMENTS if len(degrees) else ():
             shown = zip(names, self.statistics[moment][:OUTPUTS_SHOWN], strict=False)
-            lines.append((moment, ", ".join(f"{name}{value:.6g}" for name, value in shown)))
+            text = ", ".join(f"{name}{value:.6g}" for name, value in shown)
+            partial = moment == "variance" and self.report.status != "exact"
+            lines.append((moment, text + " (of the fit, without what is unexplained)" * partial))
         return lines
 
     def listing(self, top: int) -> Listing:

@@ -21,7 +21,7 @@ class Samples:
     problem: Problem
     report: Report
 
-    def title(self) -> str:
+    def contents(self) -> str:
         return count(len(self.points), "sample")
 
     def columns(self) -> Columns:

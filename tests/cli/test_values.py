@@ -45,3 +45,13 @@ def test_storage_options():
         "a": {"timeout": 5, "b": "x"},
         "c": {"d": [1]},
     }
+
+
+def test_a_name_may_hold_a_comma():
+    assert values.names('time, "flux, raw" ,b') == ["time", "flux, raw", "b"]
+
+
+def test_a_selection_has_values_and_open_ranges():
+    parts = ["level=500", "time=2019-03-01T06:00..", "-1=..2.5"]
+    wanted = {"level": "500", "time": slice("2019-03-01T06:00", None), -1: slice(None, "2.5")}
+    assert values.selection(parts) == wanted
