@@ -52,6 +52,10 @@ class Hashing:
 
     def footprint(self, frequencies: np.ndarray) -> Footprint:
         """The footprint of (modes, dim) int64 frequencies."""
+        if self.compiled:
+            return Footprint(
+                *_kernels().footprint(np.ascontiguousarray(frequencies), *self.geometry)
+            )
         high, low, orders, windowed = self.geometry[:4]
         phases, rank = self._products(frequencies, high.view(np.int64)), len(orders)
         if len(low):

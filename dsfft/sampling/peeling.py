@@ -14,6 +14,8 @@ from dsfft.sampling.shifts import SPENT
 
 # Frequency entries decoded per call: 4 MB, which stay in cache while every lattice subtracts them.
 _MOST_ENTRIES = 2**19
+# Modes whose footprint is used at once and dropped, while it is still in the nearest cache.
+_CACHED_MODES = 16
 
 fractions = turns.fractions
 window_gain = kernel(lattice.window_gain)
@@ -56,6 +58,30 @@ def _place(
     return index, offset, cis(dot(w, high, low, len(orders) * len(w)))
 
 
+@kernel
+def footprint(
+    frequencies: np.ndarray,
+    high: np.ndarray,
+    low: np.ndarray,
+    orders: np.ndarray,
+    windowed: bool,
+    starts: np.ndarray,
+    axes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of a `hashing.Footprint`."""
+    modes, taps = len(frequencies), WINDOW_TAPS if windowed else 1
+    bins, weights = np.empty((modes, taps), np.int64), np.empty((modes, taps), np.complex128)
+    phases = np.empty((modes, len(starts)), np.complex128)
+    for m in range(modes):
+        index, offset, wave = _place(frequencies[m], phases[m], high, low, orders, starts, axes)
+        bins[m, 0], weights[m, 0] = index, wave
+        for tap in range(taps * windowed):
+            away = tap - (1 if offset >= 0 else 2)
+            bins[m, tap] = (index + away) % orders[0]
+            weights[m, tap] = wave * window_gain(offset - away)
+    return bins, weights, phases
+
+
 @fused_kernel
 def subtract(
     bins: np.ndarray,
@@ -69,16 +95,14 @@ def subtract(
     axes: np.ndarray,
 ) -> None:
     """Take modes out of (bins, copies), at O(dim) per mode."""
-    phases = np.empty(len(starts), np.complex128)
-    for m in range(len(frequencies)):
-        index, offset, wave = _place(frequencies[m], phases, high, low, orders, starts, axes)
-        for tap in range(WINDOW_TAPS if windowed else 1):
-            value, row = coefficients[m] * wave, index
-            if windowed:
-                away = tap - (1 if offset >= 0 else 2)
-                value, row = value * window_gain(offset - away), (index + away) % orders[0]
-            for copy in range(len(phases)):
-                bins[row, copy] -= value * phases[copy]
+    for first in range(0, len(frequencies), _CACHED_MODES):
+        some = frequencies[first : first + _CACHED_MODES]
+        rows, weights, phases = footprint(some, high, low, orders, windowed, starts, axes)
+        for m in range(len(rows)):
+            for tap in range(rows.shape[1]):
+                value, row = coefficients[first + m] * weights[m, tap], rows[m, tap]
+                for copy in range(len(starts)):
+                    bins[row, copy] -= value * phases[m, copy]
 
 
 @kernel

@@ -218,6 +218,8 @@ class Recovery:
         from dsfft.solvers.lattice.pursuit import RobustPursuit, is_uncrowded
 
         growing &= self.seen.floor is not Floor.NOISE or is_uncrowded(self.seen)
+        if growing:
+            self.residuals.use_kernels()
         return RobustPursuit(self.residuals, self._look, growing).run()
 
     def _look(self, modes: int | None = None) -> Survey:

@@ -12,6 +12,9 @@ from dsfft.sampling.syndromes import CodedLattice, singletons, syndromes
 from dsfft.solvers.lattice.survey import Survey
 from dsfft.solvers.registry import Registry
 
+# Entries of decoded frequencies that are registered together: 512 kB, which stay in cache.
+_BATCH_ENTRIES = 2**16
+
 
 class Binned:
     """One lattice's (bins, copies) `values`, with zeros for its `gaps`, and their `residual`."""
@@ -80,14 +83,12 @@ class Residuals:
         self.unshifted: list[Binned] = []
         #: The samples of the lattices, and how many of them are gaps.
         self.samples = self.gaps = 0
-        #: Whether a grid's indices or the reading of digits load Numba, so that kernels come free.
+        #: Whether a grid's indices, digits or neighbours load Numba, so that kernels come free.
         self.compiled = not problem.continuous
 
     def add_lattice(self, lattice: Lattice, values: np.ndarray, gaps: np.ndarray | None) -> None:
         if len(lattice.gains) and not (self.compiled or isinstance(lattice, CodedLattice)):
-            self.compiled = True
-            for binned in self.all:
-                binned.hashing.compiled = True
+            self.use_kernels()
         binned = Binned(self.problem, lattice, values, gaps, self.compiled)
         self.all.append(binned)
         if not len(lattice.gains):
@@ -100,6 +101,11 @@ class Residuals:
         if len(registry := self.registry):
             binned.hashing.subtract(binned.residual, registry.frequencies, registry.coefficients)
 
+    def use_kernels(self) -> None:
+        self.compiled = True
+        for binned in self.all:
+            binned.hashing.compiled = True
+
     def peel(self, seen: Survey) -> bool:
         """Decode singletons until none is left, as each frees bins in the other lattices.
 
@@ -110,14 +116,18 @@ class Residuals:
             for binned in reversed(self.shifted)
         ]
         idle = turn = 0
+        found: list[tuple[np.ndarray, np.ndarray]] = []
         while idle < len(turns):
             binned, tried, tolerance = turns[turn % len(turns)]
             frequencies, coefficients = binned.decode(tried, tolerance)
             idle, turn = idle + 1, turn + 1
             if len(coefficients):
-                self.registry.add(frequencies, coefficients)
                 self._subtract(frequencies, coefficients)
+                found.append((frequencies, coefficients))
                 idle = 0
+            if found and (idle == len(turns) or sum(w.size for w, _ in found) > _BATCH_ENTRIES):
+                self.registry.add(*map(np.concatenate, zip(*found, strict=True)))
+                found = []
         if turn == idle:
             return False
         registry = self.registry

@@ -106,6 +106,8 @@ def survey(
         if noise is not None and variance <= 3 * noise:
             floor = Floor.NOISE
 
+    if zerotons == len(bins):
+        return Survey(floor, variance, negligible, math.sqrt(limit), zerotons, power=power)
     peaks = energy > max(limit, negligible)
     missing = -math.log(zerotons / len(bins)) * len(bins)
     if lattice.windowed:
