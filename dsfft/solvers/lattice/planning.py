@@ -177,7 +177,7 @@ def _sized(
         weakest /= 1.5  # the magnitudes vary, so some modes are weaker still
     weakest /= (tuning.EXACT_CAUTION if seen.clean else tuning.NOISY_CAUTION) ** min(stalls, 3)
     cheap = cheap and _is_small(known, missing)
-    bins = roomy_bins(missing) if cheap else fewest_bins(missing, _is_near_threshold(known))
+    bins = roomy_bins(missing) if cheap else fewest_bins(missing)
     bins = math.ceil(bins * min(tuning.STALL_GROWTH**stalls, 8))
     sizing = size_lattices(known.problem, code, missing, math.sqrt(variance) / weakest, bins)
     # One crowded lattice alone peels next to nothing, so the first two go together. A coded one
@@ -195,7 +195,7 @@ def _longer(known: Recovery, decoding: bool) -> Iterator[Option]:
     seen, k, lattice = known.seen, known.goal.k or 0, known.widest.lattice
     bins, most = useful_bins(lattice), tuning.MOST_BINS
     if seen.clean:
-        wanted = decoding and (seen.zerotons < tuning.ENOUGH_ZEROTONS or _is_folded(known))
+        wanted = decoding and seen.zerotons < tuning.ENOUGH_ZEROTONS
     elif decoding:
         wanted = True
     elif kth := known.cut()[0]:
@@ -248,21 +248,6 @@ def _is_rough(known: Recovery) -> bool:
         share = tuning.COMPRESSIBLE_EXCESS * min(1, samples / tuning.CHEAP_SAMPLES) ** 2
     error = known.cut()[1] + max(0.0, seen.variance - seen.power)
     return (known.goal.k or 0) * seen.variance / samples > share * error
-
-
-def _is_folded(known: Recovery) -> bool:
-    """Whether the last shifted bins are all full, as the unshifted lattice hid most modes."""
-    stalled = known.state.latest.stalled
-    return stalled and len(known.leftovers()) == len(known.residuals.shifted[-1].residual)
-
-
-def _is_near_threshold(known: Recovery) -> bool:
-    """Whether the bins so far are about enough, so that a few more modes set off the rest."""
-    shifted, seen = known.residuals.shifted, known.seen
-    if len(shifted) < 3 or seen.missing < 32 or known.state.stalls or not seen.clean:
-        return False
-    bins = sum(useful_bins(binned.lattice) for binned in shifted)
-    return abs(bins / (len(known.registry) + seen.missing) - tuning.PEELING_BINS) < 0.17
 
 
 def _is_small(known: Recovery, modes: float) -> bool:

@@ -20,12 +20,9 @@ class Sizing(NamedTuple):
     samples: float
 
 
-def fewest_bins(missing: float, near: bool = False) -> int:
-    """Three lattices of 0.41 bins per mode just peel; a few modes need relatively more.
-
-    If they fall just short they are `near` the threshold, and half as many bins finish the job.
-    """
-    return math.ceil((0.22 if near else 0.43) * missing + 0.7 * math.sqrt(missing) + 0.5)
+def fewest_bins(missing: float) -> int:
+    """A third of the bins that peeling takes. A few modes need relatively more."""
+    return math.ceil(tuning.PEELING_BINS / 3 * missing + 0.7 * math.sqrt(missing) + 0.5)
 
 
 def roomy_bins(missing: float) -> int:

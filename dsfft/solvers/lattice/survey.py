@@ -77,14 +77,21 @@ def survey(
     power, noise = float(np.add.reduce(energy)) * averaging / len(bins), readings.noise
     # Rounding to a type leaves an RMS error of 0.2 of its epsilon. A noise that was measured from
     # 30 numbers may be a third too high, and gaps smear what is left over the bins.
-    known = max((0.2 * readings.epsilon) ** 2 * readings.power, 0.7 * (noise or 0.0), TINY)
-    known = max(known, 0.2 * power * readings.missing / (readings.count + 1))
+    least = max((0.2 * readings.epsilon) ** 2 * readings.power, 0.7 * (noise or 0.0), TINY)
+    known = max(least, 0.2 * power * readings.missing / (readings.count + 1))
     negligible = max(16 * EPSILON, 0.5 * readings.epsilon) ** 2 * readings.power
     rounding = max(level**2 * readings.power, TINY)
-    if compressible:  # such a spectrum sinks through the rounding level without a gap
-        rounding = min(rounding, 3 * known)
     # Bins at the rounding level are no fluke, however few.
-    few = {"fewest": 2} if np.count_nonzero(energy <= rounding / averaging) > 1 else {}
+    full = energy[energy > rounding / averaging]
+    few = {"fewest": 2} if len(bins) - len(full) > 1 else {}
+    # But a lattice may fold a compressible spectrum onto some bins, and leave the rest empty by
+    # chance. Its peaks then sink to the rounding level without a gap. Their median is the floor.
+    if few and 4 * len(full) > len(bins) > 64:
+        full.sort()
+        sinking = full[len(full) // 8] < 1e4 * rounding / averaging
+        known = max(known, full[len(full) // 2] * averaging * (compressible or sinking))
+    if compressible:  # only a floor that has been measured can then be called rounding
+        rounding = min(rounding, 3 * least)
     mean, zerotons, limit = noise_floor(
         energy,
         FALSE_ALARM / len(bins),
@@ -119,9 +126,4 @@ def survey(
     if not lattice.windowed:
         missing *= len(sizes) / max(1, len(bins) - zerotons)
     missing = max(missing, len(sizes)) if len(sizes) else 0.0
-    # A lattice may fold a compressible spectrum onto some bins, and leave the others empty by
-    # chance. Its peaks then sink to the rounding level without a gap.
-    crowded = floor in (Floor.ROUNDING, Floor.NOISE) and 4 * len(sizes) > len(bins) > 64
-    if crowded and (compressible or sizes[len(sizes) // 8] ** 2 < 1e6 * negligible):
-        floor = Floor.MODES if variance <= level**2 * readings.power else floor
     return Survey(floor, variance, negligible, math.sqrt(limit), zerotons, sizes, missing, power)
