@@ -49,9 +49,13 @@ class Runs:
             self.judge(spectrum, f, len(shape))
         return right, samples
 
-    def smooth(self, f: Callable, dim: int, k: int, seeds: int) -> list[dsfft.Spectrum]:
+    def smooth(
+        self, f: Callable, dim: int, k: int, seeds: int, budget: int | None = None
+    ) -> list[dsfft.Spectrum]:
         signal = dsfft.Function(f, dim, SPLINES.BANDWIDTH)
-        spectra = [dsfft.transform(signal, k, seed=FIRST_SEED + n) for n in range(seeds)]
+        spectra = [
+            quietly(signal, k, max_samples=budget, seed=FIRST_SEED + n) for n in range(seeds)
+        ]
         for spectrum in spectra:
             self.judge(spectrum, f, dim)
         return spectra
@@ -111,16 +115,26 @@ def shots_row() -> Row:
 
 
 def spline_rows(runs: Runs) -> Iterator[Row]:
-    for k, seeds in ((100, 5), (1000, 2)):
-        spectra = runs.smooth(SPLINES.splines, 10, k, seeds)
+    for k, seeds, budget in ((100, 3, 2000), (1000, 1, 8000)):
+        spectra = runs.smooth(SPLINES.splines, 10, k, seeds, budget)
         error = max(SPLINES.error(s.frequencies, s.coefficients) for s in spectra)
         samples = span(s.report.samples for s in spectra)
-        yield f"B-splines, k={k}", f"{samples}; error {error:.4g}", "", ""
+        yield (
+            f"B-splines, k={k}, budget {budget:,}",
+            f"{samples}; error {error:.4g}, in {spectra[-1].report.seconds:.1f} s",
+            "",
+            "",
+        )
     lone = random_case((33,) * 10, 10, FIRST_SEED)
     f = lone.callable()
     (spectrum,) = runs.smooth(lambda t: SPLINES.splines(t) + 0.1 * f(t), 10, 1000, 1)
     found = len(as_dict(lone).keys() & as_dict(spectrum).keys())
-    yield "The same, plus 10 isolated modes", f"{spectrum.report.samples:,}; {found} found", "", ""
+    yield (
+        "The same, no budget, plus 10 isolated modes",
+        f"{spectrum.report.samples:,}; {found} found",
+        "",
+        "",
+    )
 
 
 def rows() -> Iterator[Row]:

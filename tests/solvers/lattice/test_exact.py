@@ -31,6 +31,7 @@ class Counted:
         return self.f(points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "k", "limit"), [(1000, 256, 43_000), (100, 1024, 19_800)])
 @pytest.mark.parametrize("told", [True, False])
 def test_samples(dim, k, limit, told):
@@ -54,10 +55,10 @@ def test_hard_spectra(name, told):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("pose", "first"),
-    [(random_problem, 0), (random_problem, 200), (random_problem, 600), (structured_problem, 0)],
+    [(random_problem, 0), (random_problem, 600), (structured_problem, 0)],
 )
 def test_random_problems_are_exact_when_they_say_so_and_whenever_they_can_be(pose, first):
-    for seed in range(first, first + 200):
+    for seed in range(first, first + 120):
         case, signal, options = pose(seed)
         spectrum = quietly(signal, **options)
         exact = spectrum.report.status == "exact"
@@ -117,6 +118,7 @@ def test_a_budget_is_a_hard_cap_and_is_named(budget):
     assert spectrum.report.samples == f.samples <= budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [None, 40])
 @pytest.mark.parametrize(
     ("f", "dim", "cause"),

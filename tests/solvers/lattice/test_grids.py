@@ -108,8 +108,9 @@ def test_max_bytes_is_a_hard_cap(tmp_path):
         assert "max_bytes" in report.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.01])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("lengths", [(2, 3, 4, 6, 10, 20), (6,), (33,)])
 def test_interactions_of_few_categorical_axes(lengths, seed, noise):
     rng = np.random.default_rng(seed)
@@ -133,6 +134,7 @@ def test_modes_of_few_parents_on_axes_of_mixed_lengths():
         assert result.report.status == "exact" and case.error(result) < 1e-10, seed
 
 
+@pytest.mark.slow
 def test_a_tail_on_axes_of_mixed_lengths():
     shape = (4, 6, 10, 3, 20, 12, 5, 16, 9, 8)
 

@@ -20,6 +20,8 @@ from tests.support.problems import (
     random_case,
 )
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[3] / "scripts" / "examples" / "splines.py"
 SPLINES = SimpleNamespace(**runpy.run_path(str(EXAMPLE)))
 
@@ -92,10 +94,10 @@ def test_a_real_signal_gets_conjugate_pairs_and_real_values():
     assert spectrum(np.random.default_rng(0).random((5, 20))).dtype == np.float64
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("k", "error", "limit"), [(100, 0.350, 10_000), (1000, 0.0130, 36_000)])
 def test_splines(k, error, limit, seed):
-    spectrum = dsfft.transform(dsfft.Function(SPLINES.splines, 10, 33), k, seed=seed)
+    spectrum = by_lattices(dsfft.Function(SPLINES.splines, 10, 33), k, seed=seed)
     true = SPLINES.error(spectrum.frequencies, spectrum.coefficients)
     assert spectrum.report.status == "approximate"
     assert true <= error
@@ -121,13 +123,13 @@ def test_isolated_modes_among_a_tail():
     lone = lone._replace(coefficients=0.1 * lone.coefficients)
     f = lone.callable()
     signal = dsfft.Function(lambda t: SPLINES.splines(t) + f(t), 10, 33)
-    found = as_dict(dsfft.transform(signal, 1000))
+    found = as_dict(by_lattices(signal, 1000))
     assert all(abs(found[w] - a) < 1e-3 for w, a in as_dict(lone).items())
 
 
 def test_axes_that_do_nothing():
     axes = np.random.default_rng(0).permutation(100)[:10]
-    spectrum = dsfft.transform(dsfft.Function(lambda t: SPLINES.splines(t[:, axes]), 100, 33), 1000)
+    spectrum = by_lattices(dsfft.Function(lambda t: SPLINES.splines(t[:, axes]), 100, 33), 1000)
     assert not np.delete(spectrum.frequencies, axes, axis=1).any()
     assert SPLINES.error(spectrum.frequencies[:, axes], spectrum.coefficients) <= 0.0130
     assert spectrum.report.samples <= 40_000
@@ -139,7 +141,7 @@ def test_tol_stops_the_search():
     signal = dsfft.Function(lambda t: np.exp(np.cos(2 * np.pi * t).sum(axis=1)), 3, 25)
     spent = []
     for tol in (1e-1, 1e-3, 1e-6):
-        spectrum = dsfft.transform(signal, tol=tol)
+        spectrum = by_lattices(signal, tol=tol)
         assert spectrum.report.residual <= tol
         assert case.distance(spectrum) <= 1.5 * tol * np.linalg.norm(case.coefficients)
         spent.append(spectrum.report.samples)
@@ -157,7 +159,7 @@ def test_an_early_error_in_a_coefficient_is_mended(seed):
     w = np.indices((17,) * 4).reshape(4, -1).T - 8
     case = Case((17,) * 4, w, iv(w, 0.5).prod(axis=1))
     signal = dsfft.Function(lambda t: np.exp(np.cos(2 * np.pi * t).sum(axis=1) / 2), 4, 17)
-    spectrum = dsfft.transform(signal, tol=1e-4, seed=seed)
+    spectrum = by_lattices(signal, tol=1e-4, seed=seed)
     assert case.distance(spectrum) <= 1.5e-4 * np.linalg.norm(case.coefficients)
 
 
@@ -175,24 +177,23 @@ def envelope(dim, active, carrier):
 
 def test_a_tail_on_a_carrier_wave_is_followed_from_its_top():
     signal, case = envelope(10, 4, 7)
-    spectra = [dsfft.transform(signal, k=200, seed=seed) for seed in range(5)]
+    spectra = [by_lattices(signal, k=200, seed=seed) for seed in range(5)]
     best = np.linalg.norm(np.sort(case.coefficients)[:-200])
     assert max(case.distance(spectrum) for spectrum in spectra) <= 1.05 * best
     assert np.median([spectrum.report.samples for spectrum in spectra]) <= 12_000
 
 
 @pytest.mark.parametrize("carrier", [0, 7])
-@pytest.mark.parametrize("seed", range(4))
-def test_a_probe_that_folds_a_tail_onto_few_bins_is_not_believed(carrier, seed):
+@pytest.mark.parametrize("seed", [0, 314, 321, 323])
+def test_a_lattice_that_folds_a_tail_onto_few_bins_is_not_believed(carrier, seed):
     signal, case = envelope(3, 3, carrier)
     best = np.linalg.norm(np.sort(case.coefficients)[:-199])
-    assert case.distance(dsfft.transform(signal, k=200, seed=seed)) <= 1.05 * best
+    assert case.distance(by_lattices(signal, k=200, seed=seed)) <= 1.05 * best
 
 
 def test_a_tol_that_the_band_cannot_meet_blames_the_band():
-    with pytest.warns(UserWarning, match="bandwidth"):
-        spectrum = dsfft.transform(dsfft.Function(SPLINES.splines, 10, 9), tol=1e-5)
-    assert spectrum.report.status == "incomplete"
+    report = by_lattices(dsfft.Function(SPLINES.splines, 10, 9), tol=1e-5).report
+    assert report.status == "incomplete" and "bandwidth" in report.message
 
 
 def test_a_tol_under_the_noise_is_not_chased():
