@@ -85,7 +85,7 @@ def tide(heights: np.ndarray) -> Row:
         return pd.Series(fit.A, fit.name)[list(TIDES)].to_numpy()
 
     truth, errors = peer(whole), []
-    for seed in range(5):
+    for seed in range(3):
         frame = whole.sample(frac=0.7, random_state=100 + seed).sort_index()
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(path := Path(folder, "tide.csv"), index=False)
