@@ -18,6 +18,8 @@ from dsfft.solvers.stopping import Reason
 
 # The pairs of points that tell low orders from high. Their correlation is then known to 0.18.
 _PAIRS = 32
+# Samples of lattices after which the order is no longer tested.
+_COMMITTED = 2000
 # After these, lattices have left something that regression may explain.
 _FAILURES = Reason.BUDGET, Reason.MEMORY, Reason.STAGNATION, Reason.DISAGREEMENT
 
@@ -39,7 +41,7 @@ class FunctionSearch(Search):
         self._final: Outcome | None = None
         # The first lattice's points and values, until they have been given partners.
         self._first: tuple[np.ndarray, np.ndarray] | None = None
-        self._opened = False
+        self._opened, self._sampled = False, 0
         # Samples of the lattices that regression has not seen yet.
         self._unseen: list[tuple[Request, np.ndarray]] = []
 
@@ -83,6 +85,9 @@ class FunctionSearch(Search):
                     self._first, self._opened = (request.points(0, count), part[:count]), True
                 if plain or isinstance(request, Points | Sums):
                     self._unseen.append((request, part))
+                self._sampled += request.size
+            # A stored job that took this much without partners has chosen its method.
+            self._first = self._first if self._sampled <= _COMMITTED else None
         latest = self._latest
         self.method, self.modes, self.residual = latest.method, latest.modes, latest.residual
 

@@ -134,7 +134,12 @@ class Recovery:
             result = self._reduce(new, speculative=not earlier)
         # Points that came before the last lattice are few, and serve only to confirm an exact fit.
         if self.holdout and ((fresh and not new) or self.foretold() <= self.level):
-            result = result._replace(surprised=self._validate(*self.holdout))
+            surprised = self._validate(*self.holdout)
+            # Rounding errors add up along chains of peeling. A joint fit takes them out again.
+            if self.validation and self.level / 3 < self.validation.residual < 100 * self.level:
+                self._pursue(growing=False)
+                surprised = self._validate(*self.holdout)
+            result = result._replace(surprised=surprised)
         self._history.append(result)
         before, self.state = self.state, State.after(self._history)
         if residuals.unshifted and self.state.universal and not before.universal:
