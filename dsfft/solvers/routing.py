@@ -3,6 +3,8 @@
 import math
 import sys
 
+import numpy as np
+
 from dsfft.core.errors import ArgumentError
 from dsfft.core.goal import Goal
 from dsfft.core.memory import fits, require_memory
@@ -64,6 +66,7 @@ def choose_array_search(signal: Signal, goal: Goal, method: str) -> Search:
     small = size <= (QUICK_FIT if goal.off_grid else SMALL_ARRAY)
     # Where validation would take most of the chunks, the others may as well be read too.
     few = (chunk > 1 or thorough) and 2 * needed(goal.blind_spot, chunks or size) > (chunks or size)
+    small |= size <= FIT_LIMIT and chunk > 1 and (few or _irregular(signal))
     if (small and _spare(signal, goal) >= 0) or (few and _whole(signal, goal)):
         turns = [Turn(_dense, borrows=True)]
     elif goal.off_grid or ((chunk > _TINY_CHUNK or thorough) and not sliver):
@@ -152,6 +155,13 @@ def _for_chunks(signal: ArraySignal, goal: Goal) -> list[Turn]:
         first = Turn(_boxes, goal.max_samples // 2, _spare(signal, goal))
         return [first, _dense_turn(signal, goal), Turn(_boxes)]
     return [Turn(_boxes)]
+
+
+def _irregular(signal: ArraySignal) -> bool:
+    """Whether chunks differ in length, so that boxes would straddle them and fetch them again."""
+    grid = signal.source.grid
+    lengths = map(grid.lengths, range(len(signal.shape))) if grid else ()
+    return any(np.ndim(each) and (each[:-1] != each.max()).any() for each in lengths)
 
 
 def _fft_time(shape: tuple[int, ...]) -> int:

@@ -17,7 +17,7 @@ _NOISE_MARGIN = 1.5
 def settled(survey: BoxSurvey, boxes: Inspection, validation: Validation) -> Ending:
     """The ending of a fit that passed its check, from all the boxes under its tones."""
     goal, selection, level = survey.goal, survey.selection, survey.rounding
-    outliers, error = boxes.outliers(level, survey.matters), boxes.mean(boxes.error)
+    outliers, error = boxes.outliers(survey), boxes.mean(boxes.error)
     clean = error <= level**2 * boxes.mean(boxes.power) and not outliers.any()
     if clean and not survey.model.frequencies.any():
         return Ending(Reason.BEST_FIT, "No box that was read shows any variation.")

@@ -18,7 +18,7 @@ _BEAM = 3
 _FEWEST_BOXES = 3
 
 
-class Scale(NamedTuple):
+class Region(NamedTuple):
     """A region of the array: its (dim,) extent, and which of the boxes lie in it."""
 
     extent: np.ndarray
@@ -33,18 +33,18 @@ class Whitened(NamedTuple):
     gains: np.ndarray
 
 
-def next_level(lengths: np.ndarray, scales: list[Scale], reach: np.ndarray, lowest: int) -> int:
+def next_level(lengths: np.ndarray, regions: list[Region], reach: np.ndarray, lowest: int) -> int:
     """The widest level from `lowest` up at which frequencies within ±reach can be searched."""
-    budget = _budget(scales[-1])
-    for level in range(len(scales) - 1, lowest, -1):
-        if math.prod(_points(lengths, scales[level].extent, reach, 2).tolist()) <= budget:
+    budget = _budget(regions[-1])
+    for level in range(len(regions) - 1, lowest, -1):
+        if math.prod(_points(lengths, regions[level].extent, reach, 2).tolist()) <= budget:
             return level
     return lowest
 
 
 def locate(
     whitened: Whitened,
-    scales: list[Scale],
+    regions: list[Region],
     residual: np.ndarray,
     centre: np.ndarray,
     reach: np.ndarray,
@@ -60,20 +60,20 @@ def locate(
     patch = whitened.patch
     lengths = patch.window.lengths
     centres, level = centre[None], -1
-    while level < len(scales) - 1:
-        level = next_level(lengths, scales, reach, level + 1)
-        extent, members = scales[level]
+    while level < len(regions) - 1:
+        level = next_level(lengths, regions, reach, level + 1)
+        extent, members = regions[level]
         if members.sum() < _FEWEST_BOXES:
             return centres[:0]
         near = replace(patch, origins=patch.origins[members], weights=patch.weights[:, members])
         wanted = max(_POLISHED, 2 * count)
         found = [
-            _grid_maxima(whitened, near, residual[members], middle, reach, scales[level], wanted)
+            _grid_maxima(whitened, near, residual[members], middle, reach, regions[level], wanted)
             for middle in centres
         ]
         best = _polish(near, residual[members], np.concatenate(found))
         cell = lengths / extent
-        if level == len(scales) - 1:
+        if level == len(regions) - 1:
             return best[distinct(best, cell / 2, lengths, count, patch.mirrored)]
         reach = np.minimum(reach, 0.75 * cell)
         best = np.concatenate([best[distinct(best, cell / 2, lengths, _BEAM)], hints[::-1]])
@@ -95,8 +95,8 @@ def distinct(
     return kept
 
 
-def _budget(scale: Scale) -> int:
-    return _MANY_POINTS if len(scale.members) >= _MANY_BOXES else _FEW_POINTS
+def _budget(region: Region) -> int:
+    return _MANY_POINTS if len(region.members) >= _MANY_BOXES else _FEW_POINTS
 
 
 def _points(lengths: np.ndarray, extent: np.ndarray, reach: np.ndarray, density: int) -> np.ndarray:
@@ -111,11 +111,11 @@ def _grid_maxima(
     residual: np.ndarray,
     centre: np.ndarray,
     reach: np.ndarray,
-    scale: Scale,
+    region: Region,
     count: int,
 ) -> np.ndarray:
     """The grid points at which one tone would explain the most."""
-    window, extent = patch.window, scale.extent
+    window, extent = patch.window, region.extent
     # A denser grid loses less of a maximum that falls between its points: 19% per axis at 2.
     for density, budget in ((8, 2**12), (4, 2**14), (3, 2**15), (2, 4 * _MANY_POINTS), (1, 0)):
         points = _points(window.lengths, extent, reach, density)

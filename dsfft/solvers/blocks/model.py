@@ -8,7 +8,7 @@ import numpy as np
 from dsfft.sampling.peaks import spill
 from dsfft.solvers.blocks.evidence import BinTable
 from dsfft.solvers.blocks.groups import GROUP_TONES, batches_of, merged
-from dsfft.solvers.blocks.locate import Scale, next_level
+from dsfft.solvers.blocks.locate import Region, next_level
 from dsfft.solvers.blocks.multiton import HOT, Multiton
 from dsfft.solvers.blocks.patch import Patch
 from dsfft.solvers.blocks.singleton import solve_singletons
@@ -62,7 +62,7 @@ class ToneModel:
         # The tones that `residual` lacks, as rows of frequencies and then the amplitude.
         self._subtracted = np.zeros((0, len(self.window.shape) + 1), np.complex128)
 
-    def solve(self, scales: list[Scale], least: float, snap_within: float) -> Unexplained:
+    def solve(self, regions: list[Region], least: float, snap_within: float) -> Unexplained:
         """Fit the tones to all evidence, and add what it now shows.
 
         No bin's noise has less power than `least`. A frequency becomes whole if it is whole within
@@ -77,8 +77,8 @@ class ToneModel:
             peaks, leaks = self._peaks()
             waiting = np.array([peak not in failed for peak in peaks.tolist()], bool)
             peaks, leaks = peaks[waiting], leaks[waiting]
-            changed = self._add_singletons(peaks, scales, failed)
-            changed = changed or self._add_multitons(peaks, leaks, scales, failed)
+            changed = self._add_singletons(peaks, regions, failed)
+            changed = changed or self._add_multitons(peaks, leaks, regions, failed)
             if not changed:
                 break
             self._refine()
@@ -91,7 +91,7 @@ class ToneModel:
             self.frequencies = snapped
             self._refine(whole)
         peaks = self._peaks()[0]
-        levels = [failed.get(peak, len(scales) - 1) for peak in peaks.tolist()]
+        levels = [failed.get(peak, len(regions) - 1) for peak in peaks.tolist()]
         bins, powers = self.evidence.bins[peaks], self._powers(peaks)[0]
         return Unexplained(bins, powers, np.array(levels), self._broad(peaks))
 
@@ -135,7 +135,7 @@ class ToneModel:
         return peaks[order], leaks[order]
 
     def _add_singletons(
-        self, peaks: np.ndarray, scales: list[Scale], failed: dict[int, int]
+        self, peaks: np.ndarray, regions: list[Region], failed: dict[int, int]
     ) -> bool:
         """Add, all at once, the tones that have a peak to themselves."""
         evidence, window = self.evidence, self.window
@@ -154,11 +154,11 @@ class ToneModel:
         for row in np.flatnonzero(singletons.steady):
             if np.count_nonzero(evidence.seen[:, peaks[row]]) < _FEW_BOXES:
                 reach = 2 * singletons.errors[row]
-                failed[int(peaks[row])] = next_level(window.lengths, scales, reach, 0)
+                failed[int(peaks[row])] = next_level(window.lengths, regions, reach, 0)
         return False
 
     def _add_multitons(
-        self, peaks: np.ndarray, leaks: np.ndarray, scales: list[Scale], failed: dict[int, int]
+        self, peaks: np.ndarray, leaks: np.ndarray, regions: list[Region], failed: dict[int, int]
     ) -> bool:
         """Search the peaks one by one. `failed` gains the bins of those that do not resolve."""
         evidence, window = self.evidence, self.window
@@ -173,7 +173,7 @@ class ToneModel:
             # A sum of steady tones is in every box, and a chirp or a burst only in some.
             by_box = np.abs(self.residual[evidence.since[peak] :, peak]) ** 2
             if np.median(by_box) < _FLEETING * by_box.mean():
-                failed[peak] = len(scales) - 1
+                failed[peak] = len(regions) - 1
                 continue
             columns = self._surroundings(peak)
             boxes, kept = (mask[0] for mask in evidence.block(columns[None]))
@@ -192,7 +192,7 @@ class ToneModel:
             values = self.residual[boxes][:, columns]
             values = values + patch.fitted(frequencies[None], amplitudes[None])[0]
             noise = np.maximum(evidence.noise[boxes], evidence.floors[peak]) + leak / HOT
-            within = [Scale(extent, members[boxes]) for extent, members in scales]
+            within = [Region(extent, members[boxes]) for extent, members in regions]
             most = GROUP_TONES // 2 if self._thorough > 0 else 3
             found = Multiton(patch, values, noise, within).resolve(frequencies, amplitudes, most)
             self._failures = max(0, self._failures + (-1 if found.settled else 1))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsfft.sampling.peaks import centroids, cross
-from dsfft.solvers.blocks.locate import Scale, Whitened, distinct, locate, next_level
+from dsfft.solvers.blocks.locate import Region, Whitened, distinct, locate, next_level
 from dsfft.solvers.blocks.patch import Patch, PatchFit
 
 # A bin is unexplained above this many times the power of its noise. A box sees peaks from about
@@ -39,9 +39,9 @@ class Multiton:
     """
 
     def __init__(
-        self, plain: Patch, values: np.ndarray, noise: np.ndarray, scales: list[Scale]
+        self, plain: Patch, values: np.ndarray, noise: np.ndarray, regions: list[Region]
     ) -> None:
-        self.plain, self.values, self.noise, self.scales = plain, values, noise, scales
+        self.plain, self.values, self.noise, self.regions = plain, values, noise, regions
         self.window = plain.window
         self.bins = self.window.bins(plain.places[0])
         # Complex values that a tone uses up: its amplitude, and half a one for each axis.
@@ -60,15 +60,15 @@ class Multiton:
         values = patch.weighted(self.values)
         boxes = len(self.values)
         limit = min(len(tones[1]) + most, boxes, int(1 + boxes * rank / (1.5 * self.price)))
-        proven, lowest = tones, len(self.scales) - 1
+        proven, lowest = tones, len(self.regions) - 1
         while len(tones[1]) < limit:
             centre, reach = self._region(residual)
-            level = next_level(self.window.lengths, self.scales, reach, 0)
+            level = next_level(self.window.lengths, self.regions, reach, 0)
             # An error in the centre can leave a tone to be found around another, from any level.
             lowest = min(lowest, level)
             errors = patch.weighted(residual)[0]
             count = min(1 + len(tones[1]) // 4, limit - len(tones[1]))
-            new = locate(whitened, self.scales, errors, centre, reach, tones[0], count)
+            new = locate(whitened, self.regions, errors, centre, reach, tones[0], count)
             if not len(new):
                 break
             before, known = tones, len(tones[1])

@@ -17,7 +17,7 @@ from dsfft.signals.array import ArraySignal
 from dsfft.solvers.blocks.endings import DENSE, settled, unsettled
 from dsfft.solvers.blocks.fallback import best_checked, with_trend
 from dsfft.solvers.blocks.survey import Assessment, BoxPeaks, BoxSurvey, Selection
-from dsfft.solvers.blocks.tiling import Tiling
+from dsfft.solvers.blocks.tiling import BoxTiling
 from dsfft.solvers.blocks.validation import Inspection
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
 from dsfft.solvers.stopping import Ending, Reason, Validation, conclude
@@ -109,7 +109,7 @@ class BlockSearch(Search):
             read = np.stack([request.origins, ends], axis=1)
             self._rounds.append(BoxRound(request, read, validating, missing))
             # If most boxes disagree the fit is wrong. If a few do, no steady tones will fit.
-            outliers = boxes.outliers(survey.rounding, survey.matters)
+            outliers = boxes.outliers(survey)
             regional = validating and 0 < outliers.sum() < len(outliers) / 2
             if fits and not regional:
                 if window.shape != survey.window.shape:  # a stored round, planned for another goal
@@ -234,7 +234,7 @@ class BlockSearch(Search):
         self,
         rng: np.random.Generator,
         left: Allowance,
-        tiling: Tiling,
+        tiling: BoxTiling,
         count: int,
         feeds: bool = True,
     ) -> Blocks | None:
@@ -259,9 +259,9 @@ class BlockSearch(Search):
         if not wanted or latest.exact or self._within_tol():
             return None
         tried = max((tuple(each.request.shape) for each in self._rounds), key=math.prod)
-        if not (shape := Tiling(self._signal, self._goal, tried).larger()):
+        if not (shape := BoxTiling(self._signal, self._goal, tried).larger()):
             return None
-        tiling = Tiling(self._signal, self._goal, shape)
+        tiling = BoxTiling(self._signal, self._goal, shape)
         # It is worth a look only if the boxes to follow it up can be paid for as well.
         origins = tiling.draw(rng, int(tiling.affordable(left) >= 8), self._read(), whole=True)
         return self._request(tiling, origins, 0, False, left)
@@ -280,7 +280,7 @@ class BlockSearch(Search):
             self._surveys.append(new)
 
     def _request(
-        self, tiling: Tiling, origins: np.ndarray, spread: int, feeds: bool, left: Allowance
+        self, tiling: BoxTiling, origins: np.ndarray, spread: int, feeds: bool, left: Allowance
     ) -> Blocks | None:
         """As many of the boxes as the budget covers. One that straddles chunks costs more."""
         costs = np.reshape(
@@ -365,7 +365,7 @@ class BlockSearch(Search):
         return selection, ending, boxes.validation(error, level), survey
 
     def _begin(self, shape: tuple[int, ...] | None) -> BoxSurvey:
-        tiling = Tiling(self._signal, self._goal, shape)
+        tiling = BoxTiling(self._signal, self._goal, shape)
         return BoxSurvey(self._signal, self._goal, tiling, self._window(tiling.shape))
 
     def _window(self, shape: tuple[int, ...]) -> Window:

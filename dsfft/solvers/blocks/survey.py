@@ -17,10 +17,10 @@ from dsfft.sampling.peaks import peak_ratio, raised, spill, tapered_axes
 from dsfft.sampling.window import Window
 from dsfft.signals.array import ArraySignal
 from dsfft.solvers.blocks.evidence import BinTable
-from dsfft.solvers.blocks.locate import Scale
+from dsfft.solvers.blocks.locate import Region
 from dsfft.solvers.blocks.model import ToneModel, Unexplained
 from dsfft.solvers.blocks.multiton import HOT
-from dsfft.solvers.blocks.tiling import Tiling
+from dsfft.solvers.blocks.tiling import BoxTiling
 
 #: The most peaks that are followed. The fit's time grows as their square.
 MAX_PEAKS = 4096
@@ -136,7 +136,7 @@ class BoxSurvey:
         peaks_per_box: and the most peaks.
     """
 
-    def __init__(self, signal: ArraySignal, goal: Goal, tiling: Tiling, window: Window) -> None:
+    def __init__(self, signal: ArraySignal, goal: Goal, tiling: BoxTiling, window: Window) -> None:
         self.problem, self.goal, self.epsilon = signal.problem, goal, signal.epsilon
         self.tiling, self.model = tiling, ToneModel(BinTable(window))
         self.history = [Assessment()]
@@ -276,10 +276,10 @@ class BoxSurvey:
         """Peaks that were followed before the box `older` have had two fits in which to resolve."""
         evidence, levels = self.model.evidence, range(len(self.tiling.levels))
         at = evidence.origins
-        regions = (self.tiling.region(level, at[0]) for level in levels)
-        scales = [Scale(size, ((at >= low) & (at < low + size)).all(1)) for low, size in regions]
+        spans = (self.tiling.region(level, at[0]) for level in levels)
+        regions = [Region(size, ((at >= low) & (at < low + size)).all(1)) for low, size in spans]
         # Off the grid, a frequency is made whole only where that changes nothing but rounding.
-        left = self.model.solve(scales, least, 1e-6 if self.goal.off_grid else 0.25)
+        left = self.model.solve(regions, least, 1e-6 if self.goal.off_grid else 0.25)
         # Neighbours along an axis that the box spans have the same phases in all boxes, so free
         # frequencies cannot part them. If they do not leak, each is simply one bin.
         stuck = left.bins[evidence.since[evidence.find(left.bins)] < older][:64]
@@ -287,4 +287,4 @@ class BoxSurvey:
             return left
         evidence.window = replace(self.window, whole=(*self.window.whole, *axes))
         self.model = ToneModel(evidence)
-        return self.model.solve(scales, least, 0.25)
+        return self.model.solve(regions, least, 0.25)

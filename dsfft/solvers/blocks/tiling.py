@@ -30,7 +30,7 @@ _TRIES, _LISTED_TILES = 4, 2**20
 _SMALL_ENTRIES = 2**10
 
 
-class Tiling:
+class BoxTiling:
     """An array cut into tiles of whole chunks. Each tile gives at most one box.
 
     A box is its whole tile, unless one chunk is too large for memory or for `max_samples`.
@@ -66,12 +66,12 @@ class Tiling:
         shape = self._grow(self.sides, 8 * math.prod(self.shape))
         return shape if shape != self.shape else None
 
-    def smallest(self) -> "Tiling":
+    def smallest(self) -> "BoxTiling":
         """The tiling for validation, whose boxes are single chunks."""
         sides = np.minimum(self.sides, self._chunk)
         if self._signal.layout.medium == "memory":
             sides = _halved(self.sides, _SMALL_ENTRIES)
-        return Tiling(self._signal, self._goal, tuple(sides.tolist()))
+        return BoxTiling(self._signal, self._goal, tuple(sides.tolist()))
 
     def region(self, level: int, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first entry and the extent of a level's region, around the entry `anchor`."""

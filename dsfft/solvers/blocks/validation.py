@@ -6,7 +6,7 @@ import numpy as np
 
 from dsfft.sampling.blocks import Blocks, BoxReports
 from dsfft.sampling.window import Window
-from dsfft.solvers.blocks.survey import MARGINAL, BoxPeaks
+from dsfft.solvers.blocks.survey import MARGINAL, BoxPeaks, BoxSurvey
 from dsfft.solvers.stopping import Validation
 
 # A box disagrees with this many times the usual error's power. Its few dozen raw entries give that
@@ -114,13 +114,14 @@ class Inspection(NamedTuple):
         residual = (error / power) ** 0.5 if power else np.inf if error else 0.0
         return Validation(float(residual), float(unexplained), int(self.kept.sum()))
 
-    def outliers(self, level: float, matters: float) -> np.ndarray:
-        """The boxes with far more error than most, or with a peak of more power than `matters`."""
+    def outliers(self, survey: BoxSurvey) -> np.ndarray:
+        """The boxes with far more error than most or than the check, or a peak that matters."""
         if not len(self.error):
             return np.zeros(0, bool)
-        rounding = level**2 * self.mean(self.power)
-        loud = self.error > _OUTLIER * max(np.median(self.error), rounding)
-        return loud | ((self.peaks > matters) & (self.error > rounding))
+        rounding = survey.rounding**2 * self.mean(self.power)
+        usual = np.fmin(np.median(self.error), survey.latest.error)
+        loud = self.error > _OUTLIER * max(usual, rounding)
+        return loud | ((self.peaks > survey.matters) & (self.error > rounding))
 
 
 def evaluate(window: Window, tones: Tones, points: np.ndarray) -> np.ndarray:

@@ -15,9 +15,9 @@ from dsfft.core.memory import require_memory
 from dsfft.numerics.detection import FALSE_ALARM, threshold
 from dsfft.numerics.least_squares import Fit, energy
 from dsfft.numerics.pursuit import Criterion, prune, pursue
-from dsfft.solvers.dense.grid import Grid
+from dsfft.solvers.dense.grid import FourierGrid
 from dsfft.solvers.dense.operators import MaskedGrid, OffGrid
-from dsfft.solvers.dense.solution import Solution
+from dsfft.solvers.dense.solution import GridFit
 from dsfft.solvers.stopping import stagnant, validate
 
 # A stage costs FFTs of the whole grid, so it may add this many lines.
@@ -41,7 +41,7 @@ class GridPursuit:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: FourierGrid,
         entries: np.ndarray,
         values: np.ndarray,
         goal: Goal,
@@ -71,7 +71,7 @@ class GridPursuit:
             require_memory(size, f"A fit of {self._most:,} off-grid modes", "Lower k.")
         self._limit = min(self._most, (goal.k or self._most) + surplus)
 
-    def solution(self, earlier: Solution | None = None) -> Solution:
+    def solution(self, earlier: GridFit | None = None) -> GridFit:
         """Fit, beginning with the lines of an earlier fit."""
         lines = np.zeros((0, len(self._grid.shape)), np.int64)
         if earlier is not None and earlier.grid == self._grid:
@@ -79,13 +79,13 @@ class GridPursuit:
         fit = self._unmasked(self._pursue(lines, self._limit, FALSE_ALARM))
         return self._solution(self._trimmed(self._k_largest(fit)), fit)
 
-    def cross_validated(self, error_of: Callable[[Solution], float]) -> Solution:
+    def cross_validated(self, error_of: Callable[[GridFit], float]) -> GridFit:
         """The stage of a pursuit from the constant that has the least error on other entries.
 
         Where whole chunks are unread, neighbouring entries are no independent evidence. Lines then
         pass any threshold that fit the entries at hand and predict no others.
         """
-        stages: list[tuple[float, Solution]] = []
+        stages: list[tuple[float, GridFit]] = []
 
         def enough(fit: Fit) -> bool:
             solution = self._solution(fit, fit)
@@ -98,7 +98,7 @@ class GridPursuit:
         enough(self._pursue(fit.terms, limit, FALSE_ALARM, enough, batch=2))
         return min(stages, key=lambda stage: stage[0])[1]
 
-    def refitted(self, solution: Solution) -> Solution:
+    def refitted(self, solution: GridFit) -> GridFit:
         """The same lines, fitted to these entries."""
         fit = self._solve(solution.lines)
         return self._solution(fit, fit)
@@ -231,7 +231,7 @@ class GridPursuit:
             count += 1 + (len(order) - count) // 4
         return fit
 
-    def _solution(self, fit: Fit, full: Fit) -> Solution:
+    def _solution(self, fit: Fit, full: Fit) -> GridFit:
         """The solution with the lines of `fit`, which were chosen from those of `full`."""
         noise, evidence = self._noise(full)
         unfitted = ""
@@ -241,7 +241,7 @@ class GridPursuit:
                 unfitted = f"The fit stops at {self._most:,} modes, and smaller ones remain."
             elif self._operator.magnitudes(full).max() ** 2 > 4 * limit * noise / self._count:
                 unfitted = "Peaks remain that do not resolve into steady lines."
-        return Solution(
+        return GridFit(
             self._grid,
             fit.terms,
             fit.coefficients[:, 0] * self._scale,

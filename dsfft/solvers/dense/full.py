@@ -7,8 +7,8 @@ import numpy as np
 from dsfft.core.goal import Goal
 from dsfft.numerics.detection import FALSE_ALARM, threshold
 from dsfft.numerics.noise import sample_bins
-from dsfft.solvers.dense.grid import Grid
-from dsfft.solvers.dense.solution import Solution
+from dsfft.solvers.dense.grid import FourierGrid
+from dsfft.solvers.dense.solution import GridFit
 from dsfft.solvers.stopping import Validation
 
 # Under this a transform in double precision costs nothing that matters, whatever the data's type.
@@ -19,7 +19,9 @@ _TINY_ENTRIES = 16
 _BLOCK = 2**15
 
 
-def transform_all(grid: Grid, values: np.ndarray, goal: Goal, epsilon: float) -> Solution | None:
+def transform_all(
+    grid: FourierGrid, values: np.ndarray, goal: Goal, epsilon: float
+) -> GridFit | None:
     """One FFT and the choice of its bins; None if some of the values are not finite."""
     if grid.size < _DOUBLE_ENTRIES:
         values = values.astype(np.float64 if grid.real else np.complex128, copy=False)
@@ -51,7 +53,7 @@ def transform_all(grid: Grid, values: np.ndarray, goal: Goal, epsilon: float) ->
     # A constant leaves nothing to explain: a fit either gives it or does not.
     rounding = level**2 * total
     unexplained = error / variation if variation > rounding else float(error > rounding)
-    return Solution(
+    return GridFit(
         grid,
         lines[:count].astype(np.float64 if goal.off_grid else np.int64),
         spectrum[bins[:count]].astype(np.complex128),
@@ -62,7 +64,7 @@ def transform_all(grid: Grid, values: np.ndarray, goal: Goal, epsilon: float) ->
 
 
 def _largest_bins(
-    grid: Grid, spectrum: np.ndarray, goal: Goal
+    grid: FourierGrid, spectrum: np.ndarray, goal: Goal
 ) -> tuple[np.ndarray, float, float] | None:
     """At most k bins, largest first; the RMS that the others but the mean give; and the noise.
 

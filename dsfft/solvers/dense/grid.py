@@ -18,7 +18,7 @@ _THREADED_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
-class Grid(Fold):
+class FourierGrid(Fold):
     """A grid without axes of length 1. Bins are flat indices into `transform`'s result.
 
     A line is one mode, or a ± pair of modes of real data.
@@ -144,7 +144,7 @@ class Grid(Fold):
 
 
 @lru_cache(maxsize=4)
-def grid_of(shape: tuple[int, ...], real: bool) -> Grid:
+def grid_of(shape: tuple[int, ...], real: bool) -> FourierGrid:
     """The grid of an array's shape. Grids are shared, so that their tables are built once."""
     shape = tuple(n for n in shape if n > 1) or (1,)
-    return Grid(shape, shape, real)
+    return FourierGrid(shape, shape, real)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsfft.numerics.least_squares import Fit, least_squares
 from dsfft.sampling.tones import MaskedTones
-from dsfft.solvers.dense.grid import Grid, grid_of
+from dsfft.solvers.dense.grid import FourierGrid, grid_of
 
 # The tallest new lines, whose images through the gaps are kept out of a stage.
 _SHADING_LINES = 64
@@ -33,7 +33,7 @@ class MaskedGrid:
 
     unknowns, depth, _fineness = 2, 0.02, 1
 
-    def __init__(self, grid: Grid, entries: np.ndarray) -> None:
+    def __init__(self, grid: FourierGrid, entries: np.ndarray) -> None:
         self.grid, self.entries = grid, entries
         # The modes at which a factorisation takes as long as conjugate gradients' FFTs (measured).
         self._factorised = max(2**29, 2000 * grid.size) ** (1 / 3)
@@ -150,7 +150,7 @@ class OffGrid(MaskedGrid):
 
     depth = 0.1  # false tones in the tails of a close pair would keep it from parting
 
-    def __init__(self, grid: Grid, entries: np.ndarray) -> None:
+    def __init__(self, grid: FourierGrid, entries: np.ndarray) -> None:
         dim = len(grid.shape)
         self._padding = np.ones(dim, dtype=np.int64)
         for axis in np.argsort(grid.shape)[::-1].tolist() * (2 if dim == 1 else 1):

@@ -11,7 +11,7 @@ from dsfft.bases.synthesis import synthesize
 from dsfft.core.cost import Cost
 from dsfft.core.errors import SignalError
 from dsfft.core.goal import Goal
-from dsfft.core.memory import require_memory
+from dsfft.core.memory import fits, require_memory
 from dsfft.numerics.detection import FALSE_ALARM, threshold
 from dsfft.numerics.least_squares import standard_error
 from dsfft.numerics.noise import sample_bins
@@ -25,7 +25,7 @@ from dsfft.signals.base import Signal
 from dsfft.solvers.dense.fitting import GridPursuit
 from dsfft.solvers.dense.full import transform_all
 from dsfft.solvers.dense.grid import grid_of
-from dsfft.solvers.dense.solution import Solution
+from dsfft.solvers.dense.solution import GridFit
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
 from dsfft.solvers.stopping import (
     FEWEST_VALIDATED,
@@ -71,7 +71,7 @@ class Attempt(NamedTuple):
         earlier: the residual on the same entries of the fit before, and its number of modes.
     """
 
-    solution: Solution
+    solution: GridFit
     modes: tuple[np.ndarray, np.ndarray, bool]
     validation: Validation
     whole: bool
@@ -303,7 +303,7 @@ class DenseSearch(Search):
         """The best fit of some whole chunks. Those that are kept back decide how far it goes."""
         boxes = [box for box in self._boxes if not np.isnan(box[1]).all()]
         self._missing = sum(int(np.isnan(data).sum()) for _, data in self._boxes)
-        if len(boxes) < 2:
+        if len(boxes) < 2 or not fits(self._size * FIT_BYTES):
             return None
 
         def measured(some: Sequence[tuple[Slab, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
@@ -326,13 +326,13 @@ class DenseSearch(Search):
         validation = validation._replace(unexplained=validation.unexplained * (share or 1.0))
         return Attempt(solution, solution.modes(self._problem, self._goal.k), validation, False)
 
-    def _validated(self, solution: Solution, entries: np.ndarray, values: np.ndarray) -> Attempt:
+    def _validated(self, solution: GridFit, entries: np.ndarray, values: np.ndarray) -> Attempt:
         modes = solution.modes(self._problem, self._goal.k)
         points = entries[:, None] // strides(self._problem.lengths) % self._problem.lengths
         fitted = synthesize(self._problem, *modes[:2], points)
         return Attempt(solution, modes, validate(values, fitted), False)
 
-    def _unit_error(self, solution: Solution) -> float:
+    def _unit_error(self, solution: GridFit) -> float:
         return float(standard_error(1.0, 1 / solution.training.size))
 
     def _reached(self) -> Reason | None:

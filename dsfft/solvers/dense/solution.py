@@ -6,11 +6,11 @@ import numpy as np
 
 from dsfft.bases.selection import largest
 from dsfft.core.problem import Problem
-from dsfft.solvers.dense.grid import Grid
+from dsfft.solvers.dense.grid import FourierGrid
 from dsfft.solvers.stopping import Validation
 
 
-class Solution(NamedTuple):
+class GridFit(NamedTuple):
     """
     Attributes:
         lines, coefficients: (lines, dim) frequencies on the axes of the grid, and (lines,) values.
@@ -22,7 +22,7 @@ class Solution(NamedTuple):
         doubt: why other lines might fit the measured entries as well, as a sentence.
     """
 
-    grid: Grid
+    grid: FourierGrid
     lines: np.ndarray
     coefficients: np.ndarray
     training: Validation

@@ -5,13 +5,13 @@ import pytest
 
 from dsfft import open_array
 from dsfft.core.goal import Goal
-from dsfft.solvers.blocks.tiling import Tiling
+from dsfft.solvers.blocks.tiling import BoxTiling
 from tests.support.computed import Tones, computed
 
 
 def tiling_of(shape, chunks, **goal):
     array, _ = computed(Tones(shape, [], [], "float32"), chunks)
-    return Tiling(open_array(array), Goal(**goal), None)
+    return BoxTiling(open_array(array), Goal(**goal), None)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import warnings
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -131,3 +132,12 @@ def test_a_cube_that_is_not_sparse_is_read_once_and_points_to_axes(tmp_path):
     spectrum = dsfft.transform(tmp_path / "cube.nc", 5)
     assert_largest(spectrum, x, 5, share=1e-4)
     assert spectrum.report.share_read <= 1 and 'axes="time"' in spectrum.report.message
+
+
+@pytest.mark.parametrize(
+    ("chunks", "budget"),
+    [(((30, 31, 28) * 8, (25,) * 16), None), (((356,) * 2, (200,) * 2), 10**5)],
+)
+def test_uneven_chunks_and_few_chunks_are_read_once(chunks, budget):
+    x = da.from_array(white((712, 400)), chunks=chunks)
+    assert quietly(x, 5, max_samples=budget).report.share_read == 1
