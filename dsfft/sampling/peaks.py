@@ -6,12 +6,15 @@ from functools import lru_cache
 import numpy as np
 
 from dsfft.numerics.detection import threshold
+from dsfft.numerics.noise import noise_floor
 from dsfft.sampling.window import Window
 
 # A shorter axis has too few bins for a taper to separate anything.
 _TAPERED_SIDE = 16
 # The chance that noise makes a peak in a box. A false one costs only some bins of the next boxes.
 _FALSE_PEAK = 1e-3
+# The share of the noise that a floor leaves out, to be rid of the flanks of peaks. It is 2% low.
+_FLANK = 3e-3
 
 
 @lru_cache(maxsize=8)
@@ -41,10 +44,9 @@ def power_of(window: Window, values: np.ndarray) -> np.ndarray:
 
 
 def zone_floors(window: Window, power: np.ndarray) -> np.ndarray:
-    """The mean power of noise in each zone, from the median, which peaks hardly move."""
+    """The mean power of noise in each zone, of whose bins at least half count as noise."""
     sample = power[window.zone_slots]
-    middle = sample.shape[1] // 2
-    return np.partition(sample, middle, axis=1)[:, middle].astype(np.float64) / math.log(2)
+    return noise_floor(sample, _FLANK, fewest=max(1, sample.shape[1] // 2)).power
 
 
 def raised(floors: np.ndarray) -> np.ndarray:

@@ -8,8 +8,6 @@ import numpy as np
 from dsfft.sampling.peaks import centroids, cross
 from dsfft.solvers.blocks.evidence import BinTable
 
-# Each pass takes away all but about a tenth of what the peaks leak into each other.
-_PASSES = 6
 # A magnitude is steady if its variance is under this many times that of noise, or 5% of itself.
 _STEADY, _RIPPLE = 4.0, 0.05
 # No phase is trusted to better than this, in turns: Newton's method does the residual.
@@ -36,7 +34,7 @@ class Singletons(NamedTuple):
 def solve_singletons(evidence: BinTable, residual: np.ndarray, peaks: np.ndarray) -> Singletons:
     """Try each peak of `residual`, at these positions in the evidence, as one tone."""
     window, origins = evidence.window, evidence.origins
-    centres, spreads, amplitudes, variances = _unmix(evidence, residual, peaks)
+    centres, spreads, amplitudes, variances = _coarse_fit(evidence, residual, peaks)
     seen = np.isfinite(variances)
     counts = np.maximum(seen.sum(axis=0), 1)
     errors = np.where(window.sides > 1, spreads / np.sqrt(counts)[:, None], 0.4 * spreads)
@@ -108,46 +106,29 @@ def count_turns(
     return states[best, 1:] if fits and clear else None
 
 
-def _unmix(evidence: BinTable, residual: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, ...]:
+def _coarse_fit(
+    evidence: BinTable, residual: np.ndarray, peaks: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Fit a tone to each peak, with an amplitude of its own in each box.
 
-    That needs no fine frequency, and yet frees each peak from the leakage of the others. Returns
-    the (peaks, dim) centres and spreads, and the (boxes, peaks) amplitudes and their variances.
+    That needs no fine frequency. Returns the (peaks, dim) centres and spreads, and the
+    (boxes, peaks) amplitudes and their variances.
     """
     window, tops = evidence.window, evidence.bins[peaks]
     bins = cross(window, tops)
-    distinct, index = np.unique(bins, return_inverse=True)
-    index, places = index.reshape(bins.shape), window.places(bins)
-    columns = evidence.find(bins)
-    seen = evidence.seen[:, columns] & (columns >= 0)
+    columns, places = evidence.find(bins), window.places(bins)
+    seen, values = evidence.seen[:, columns] & (columns >= 0), residual[:, columns]
     noise = np.maximum(evidence.noise[:, None], evidence.floors[peaks])
+    powers = (np.abs(values[:, :, 0, 1]) ** 2).max(axis=0)
+    weighted = values / np.sqrt(noise + 1e-3 * powers)[:, :, None, None]
+    centres, spreads = centroids(window, tops, np.moveaxis(weighted, 0, 1), np.moveaxis(seen, 0, 1))
+    own = np.ones(bins.shape, np.complex128)
+    for axis in range(len(window.shape)):
+        own *= window.response(centres[:, axis, None, None], places[..., axis], axis)
     # Each axis of the cross has the middle bin, and a short axis has others twice too.
     flat = bins.reshape(len(peaks), -1)
     shares = seen / (flat[:, :, None] == flat[:, None]).sum(axis=2).reshape(bins.shape)
-    paired = window.real & (window.around(tops) != window.mirror(tops)[:, None]).all(axis=1)
-    values = clean = residual[:, columns]
-    powers = (np.abs(values[:, :, 0, 1]) ** 2).max(axis=0)
-    weights = 1 / np.sqrt(noise + 1e-3 * powers)[:, :, None, None]
-    last = np.full(len(peaks), np.inf)
-    for count in range(1, _PASSES + 1):
-        centres, spreads = centroids(
-            window, tops, np.moveaxis(clean * weights, 0, 1), np.moveaxis(seen, 0, 1)
-        )
-        own = np.ones(bins.shape, np.complex128)
-        for axis in range(len(window.shape)):
-            own *= window.response(centres[:, axis, None, None], places[..., axis], axis)
-        norms = (shares * np.abs(own) ** 2).sum(axis=(2, 3)) * seen[:, :, 0, 1]
-        norms[norms < 0.01] = np.inf
-        amplitudes = (shares * own.conj() * clean).sum(axis=(2, 3)) / norms
-        widths = (spreads * (window.sides > 1)).max(axis=1)
-        # From a quarter of a cycle no turn is in doubt.
-        if count == _PASSES or not ((widths > 0.25) & (widths < 0.7 * last)).any():
-            break
-        last = widths
-        leaks = window.leakage(
-            np.vstack([centres, -centres[paired]]),
-            np.hstack([amplitudes, amplitudes[:, paired].conj()]),
-            distinct,
-        )
-        clean = values - leaks[:, index] + amplitudes[:, :, None, None] * own
+    norms = (shares * np.abs(own) ** 2).sum(axis=(2, 3)) * seen[:, :, 0, 1]
+    norms[norms < 0.01] = np.inf
+    amplitudes = (shares * own.conj() * values).sum(axis=(2, 3)) / norms
     return centres, spreads, amplitudes, np.where(np.isinf(norms), np.inf, noise / norms)

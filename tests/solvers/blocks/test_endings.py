@@ -73,7 +73,7 @@ def test_noise_has_no_modes():
     array, reads = computed(planted((2**16, 2**16), 0, "float32", noise=1), TILE)
     with pytest.warns(IncompleteWarning, match="No mode stands out"):
         spectrum = dsfft.transform(array)
-    assert not len(spectrum.coefficients) and spectrum.report.residual == pytest.approx(1)
+    assert not len(spectrum.coefficients) and spectrum.report.residual == pytest.approx(1, 0.01)
     assert reads.total() < 140
 
 

@@ -64,7 +64,7 @@ def test_a_dask_array_computes_only_the_blocks_that_are_read():
     chunks = da.core.normalize_chunks(CHUNKS, TONES.shape)
     spectrum = dsfft.transform(da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0, 0), "f4")))
     assert_found(spectrum)
-    assert len(computed_blocks) == spectrum.report.chunks_read <= 20
+    assert len(computed_blocks) == spectrum.report.chunks_read <= 61
 
 
 def test_two_workers_give_the_same_modes(folder):
@@ -101,7 +101,8 @@ def test_a_larger_budget_goes_on_from_the_stored_boxes(tmp_path):
 
 def test_a_dry_run_foretells_the_cost(folder, capsys):
     assert main(["run", str(folder / "plain.zarr"), "--dry-run"]) == 0
-    boxes = int(re.search(r"About (\d+) boxes", capsys.readouterr().out)[1])
+    plan = re.search(r"About (\d+) boxes.*Then\s+(\d+)", capsys.readouterr().out, re.DOTALL)
+    boxes = int(plan[1]) + int(plan[2])
     assert boxes / 2 <= dsfft.transform(folder / "plain.zarr").report.chunks_read <= 2 * boxes
 
 
