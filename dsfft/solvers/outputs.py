@@ -10,6 +10,7 @@ from dsfft.bases.synthesis import waves
 from dsfft.core.goal import Goal
 from dsfft.core.memory import require_memory
 from dsfft.core.problem import Problem
+from dsfft.core.report import Status
 from dsfft.numerics.least_squares import least_squares, standard_error
 from dsfft.numerics.rounding import EPSILON
 from dsfft.sampling.base import PointRequest, Request
@@ -86,7 +87,7 @@ class OutputsSearch(Search):
         if reason is None and (found.status != "exact" or len(modes[0]) == len(whole[0])):
             missed = found.status == "incomplete" or not self._ended or goal.tol is not None
             message = found.message or "Some output has more than the modes that were found."
-            status = "incomplete" if missed else "approximate"
+            status: Status = "incomplete" if missed else "approximate"
             result = replace(result, status=status, message=message)
         noise = 0.0 if held_out is None or reason is Reason.EXACT else held_out.errors.mean()
         return replace(

@@ -111,7 +111,9 @@ def sensitivity(expansion: Expansion, groups: Any = None) -> Sensitivity:
     )
     pairs = involved[np.flatnonzero(orders == 2)].indices.reshape(-1, 2)
     named = (pairs < len(names)).all(axis=1)
-    unexplained = _unexplained(expansion, variance)
+    # An ill-conditioned fit errs most where there are no points, held out or not.
+    margin = max(_UNDERSTATED, expansion.notes.get("amplification", 0.0))
+    unexplained = np.fmin(_unexplained(expansion, variance), 1 / margin) * margin
     # The samples fix no coefficient better than they would if the terms took all the error.
     evidence = max(1, min(expansion.report.samples - len(expansion), len(expansion)))
     return Sensitivity(
@@ -152,14 +154,13 @@ def supports(frequencies: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         yield rows, np.abs(frequencies[rows]) >= 0.5
 
 
-def _interval(shares: np.ndarray, unexplained: np.ndarray | float, evidence: int) -> np.ndarray:
+def _interval(shares: np.ndarray, error: np.ndarray | float, evidence: int) -> np.ndarray:
     """(dim, 2, ...) bounds on indices that are `shares` in the fit.
 
     The error, a share e of the variance, may lie wholly inside or outside an index's terms. The
     part of it that lies along the fit itself is one of `evidence` such parts, and turns the angle
     arcsin √share by about √(e/evidence).
     """
-    error = np.fmin(unexplained, 1 / _UNDERSTATED) * _UNDERSTATED
     angle, turn = np.arcsin(np.sqrt(np.minimum(shares, 1))), _Z * np.sqrt(error / evidence)
     low = np.sin(np.maximum(angle - turn, 0)) ** 2 * (1 - error)
     high = np.sin(np.minimum(angle + turn, math.pi / 2)) ** 2 * (1 - error) + error

@@ -2,7 +2,7 @@
 
 Samples to an exact fit, validation included, as medians over seeds. Trees see their masked
 features at the means. SPEX is shapiq's, told the true order, at the least budget that reaches
-R² = 0.9999 on the first seed.
+R² = 0.9999 on our median game.
 """
 
 import statistics
@@ -60,21 +60,32 @@ def ours(game: Game, players: int, seed: int, budget: int | None = None) -> tupl
     return spectrum.report.samples, share
 
 
-def spex(game: Game, players: int, order: int) -> int:
-    for budget in 500 * 2 ** np.arange(8):
-        peer = SPEX(n=players, max_order=order, random_state=0, degree_parameter=order)
+def spex(game: Game, players: int, order: int, budget: int) -> int:
+    """The samples that it needs, searched by factors of two, as its budgets come, from this one."""
+
+    def used(budget: int) -> int | None:
+        peer = SPEX(
+            n=players, max_order=order, random_state=0, decoder_type="hard", degree_parameter=order
+        )
         try:
-            found = peer.approximate(int(budget), game)
+            found = peer.approximate(budget, game)
         except ValueError:  # the budget is under its least
-            continue
+            return None
         # At the game's full order, these indices are the coefficients of products of players.
         terms = [(list(team), value) for team, value in found.dict_values.items() if value]
 
-        def fit(keep: np.ndarray, terms: list = terms) -> np.ndarray:
+        def fit(keep: np.ndarray) -> np.ndarray:
             return sum(value * keep[:, team].all(axis=1) for team, value in terms)
 
-        if explained(fit, game, players) >= 0.9999:
-            return found.estimation_budget
+        return found.estimation_budget if explained(fit, game, players) >= 0.9999 else None
+
+    if least := used(budget):
+        while fewer := used(least // 2):
+            least = fewer
+        return least
+    for doublings in range(1, 6):
+        if least := used(budget << doublings):
+            return least
     raise WrongAnswer("SPEX did not reach R² = 0.9999")
 
 
@@ -88,6 +99,7 @@ def rows() -> Iterator[Row]:
     }.items():
         games = [make(seed) for seed in SEEDS]
         counts = [ours(*game[:2], seed)[0] for game, seed in zip(games, SEEDS, strict=True)]
-        yield count_row(case, statistics.median(counts), spex(*games[0]), "SPEX")
+        middle = counts.index(count := statistics.median_low(counts))
+        yield count_row(case, count, spex(*games[middle], 8 * count), "SPEX")
     shares = [ours(*game[:2], seed, 1000)[1] for game, seed in zip(games, SEEDS, strict=True)]
     yield "The last, from 1,000 samples", f"R² = {statistics.median(shares):.4f}", "", ""

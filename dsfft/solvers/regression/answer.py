@@ -109,10 +109,11 @@ def answer(
     if held_out is not None and (problem.inputs or problem.outputs):
         rows = slice(max(32, _KEPT_VALUES // held_out.values.shape[1]))
         details = {"held_out": held_out.values[rows], "predicted": held_out.predicted[rows]}
-    noise = error = 0.0
+    noise, error, notes = 0.0, 0.0, {}
     if held_out is not None and regression is not None and not regression.interpolates:
         noise = float(held_out.errors.mean())
         error = noise * float(standard_error(1.0, regression.variance))
+        notes = {"amplification": float(regression.variances.sum())}
     return conclude(
         frequencies,
         coefficients if problem.outputs else coefficients[:, 0],
@@ -125,4 +126,5 @@ def answer(
         standard_error=error,
         missing=missing,
         details=details,
+        notes=notes,
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsfft.core.problem import Problem
-from dsfft.numerics.least_squares import Fit, energy, least_squares
+from dsfft.numerics.least_squares import energy, least_squares
 from dsfft.numerics.pursuit import Criterion, prune, pursue
 from dsfft.numerics.rounding import EPSILON, level_at, rounding_level
 from dsfft.solvers.regression.factors import Factors
@@ -43,20 +43,25 @@ class Regression(NamedTuple):
     """
     Attributes:
         coefficients: (terms, outputs), of the terms as `factors` defines them.
-        variance: that of a typical coefficient, under unit noise.
+        variances: (terms,) those of the coefficients under unit noise.
         interpolates: whether the residual is only rounding.
     """
 
     factors: Factors
     terms: np.ndarray
     coefficients: np.ndarray
-    variance: float
+    variances: np.ndarray
     interpolates: bool
 
     @property
     def capacity(self) -> int:
         """The samples that memory allows a fit with twice the terms."""
         return capacity(self.factors, 2 * len(self.terms))
+
+    @property
+    def variance(self) -> float:
+        """That of a typical coefficient."""
+        return float(np.median(self.variances)) if len(self.terms) else 0.0
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies or degrees, and their (modes, outputs) complex coefficients."""
@@ -131,8 +136,4 @@ def regress(
     if terms is not fit.terms or mixtures is not values:
         fit = least_squares(operator, terms, values)
     coefficients = fit.coefficients.astype(np.result_type(values, fit.coefficients)) * unit
-    return Regression(factors, terms, coefficients, _typical(fit), interpolates)
-
-
-def _typical(fit: Fit) -> float:
-    return float(np.median(fit.variances)) if len(fit.terms) else 0.0
+    return Regression(factors, terms, coefficients, fit.variances, interpolates)

@@ -103,7 +103,7 @@ class Prior:
         uses = np.bincount(factors.axis[used], minlength=factors.problem.dim)
         # The axes not yet seen are together as likely as those seen rarely (Good, 1953).
         unseen = _UNSEEN + np.count_nonzero((uses > 0) & (uses <= 2))
-        by_axis = np.where(uses > 0, _AXIS * uses, unseen / max(1, np.count_nonzero(uses == 0)))
+        by_axis = np.where(uses > 0, _AXIS * uses, unseen / max(1, int(np.sum(uses == 0))))
         by_axis += (_UNSEEN + _AXIS * len(used)) / len(uses)
         weights = counts * _SPREAD[0] + self._base * by_axis[factors.axis]
         for step in (1, 2):

@@ -21,7 +21,7 @@ from dsfft.sampling.points import Points, Scattered
 from dsfft.solvers.regression.answer import HeldOut, answer, modes_of
 from dsfft.solvers.regression.doubts import failures_cluster
 from dsfft.solvers.regression.factors import Factors
-from dsfft.solvers.regression.fit import ROOMY_TERMS, Regression, Samples, capacity, regress
+from dsfft.solvers.regression.fit import Regression, Samples, capacity, regress
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
 from dsfft.solvers.stopping import (
     FEWEST_VALIDATED,
@@ -48,6 +48,8 @@ _LAST = 0.08
 _EXCESS = 0.02
 # An error within this factor of the given noise leaves little to find.
 _NEAR_NOISE = 1.1
+# Another search's samples that are fitted too. A fit to more would take minutes.
+_BORROWED = 4096
 # Points that confirm an exact fit. They meet any 2.3% of the domain with 95% confidence.
 _CONFIRMING = 128
 #: The samples of the shortest job that ends exact.
@@ -139,7 +141,7 @@ class RegressionSearch(Search):
         """Fit another search's samples too, as memory allows. Its last validation stays one."""
         rounds = list(zip(requests, values, strict=True))
         last = rounds.pop() if isinstance(requests[-1], Points) else None
-        room = capacity(Factors(self.problem, False), ROOMY_TERMS) // 2 - self.count
+        room = min(_BORROWED, capacity(Factors(self.problem, False), 1) // 2) - self.count
         for request, part in rounds:
             if request.size <= room:
                 self._note([request], [part])

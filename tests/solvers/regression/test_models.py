@@ -189,3 +189,14 @@ def test_repeated_rows_do_not_validate_each_other():
 def test_rows_that_do_not_follow_the_inputs(change, words):
     with pytest.warns(UserWarning, match=words):
         dsfft.transform(table(change(ANGLES[:200])))
+
+
+@pytest.mark.slow
+def test_lognormal_tails_do_not_spoil_the_indices():
+    spreads = np.array([0.6, 0.4, 0.2, 0.1])
+    parts = np.expm1(spreads**2)
+    truth = parts / (np.prod(1 + parts) - 1)
+    model = dsfft.Model(lambda x: x.prod(axis=1), [stats.lognorm(s) for s in spreads])
+    found = dsfft.transform(model, max_samples=1000, seed=3).sensitivity()
+    assert np.abs(found.first_order - truth).max() < 1e-3
+    assert np.abs(found.first_order_interval - truth[:, None]).max() < 0.01

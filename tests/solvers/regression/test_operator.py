@@ -47,7 +47,7 @@ def test_the_adjoint_and_the_gram_matrix_as_terms_come_and_go(name, real):
 def test_cosines_and_sines_become_conjugate_modes(name):
     rng = np.random.default_rng(1)
     factors, points, terms = setting(name, True, rng)
-    fit = Regression(factors, terms, rng.standard_normal((len(terms), 2)), 1.0, False)
+    fit = Regression(factors, terms, rng.standard_normal((len(terms), 2)), np.ones(12), False)
     frequencies, coefficients = fit.modes()
     assert np.allclose(
         waves(factors.problem, frequencies, points) @ coefficients, fit.predict(points)
