@@ -1,6 +1,6 @@
 """The constants of the lattice search.
 
-Each has its derivation, or is marked "calibrated": `scripts/calibrate` then shows what halving and
+Each has its derivation, or is marked "empirical": `scripts/calibrate` then shows what halving and
 doubling it do to the samples of each family of signals.
 """
 
@@ -19,11 +19,11 @@ ENOUGH_ZEROTONS = 40
 
 #: Bins per mode, over all lattices, at which peeling finishes (1.22 in the limit).
 PEELING_BINS = 1.3
-#: The share of the weakest peaks that are taken for modes which nearly cancel (calibrated).
+#: The share of the weakest peaks that are taken for modes which nearly cancel (empirical).
 WEAK_SHARE = 0.15
-#: What a stall divides the presumed magnitude by, under noise and without (calibrated).
+#: What a stall divides the presumed magnitude by, under noise and without (empirical).
 NOISY_CAUTION, EXACT_CAUTION = 1.5, 4.0
-#: What a stall multiplies the bins by, up to 8 times in all (calibrated).
+#: What a stall multiplies the bins by, up to 8 times in all (empirical).
 STALL_GROWTH = 1.6
 #: Two modes share one of p bins once in p times. Shifts are given up at these odds against that.
 STALL_ODDS = 10**5
@@ -43,22 +43,22 @@ CODED_RISK = 2 * FIRST_BINS
 
 # Pursuit.
 
-#: The degrees of freedom of the Student's t that bins follow, unfound modes included (calibrated).
+#: The degrees of freedom of the Student's t that bins follow, unfound modes included (empirical).
 FREEDOM = 4
 #: A mode stays if it is as significant as the best of this many. One is added only as the best of
 #: all candidates, so none flickers.
 KEEP_TRIALS = 16
 #: The lattices of a round of pursuit. An outlier then has under a quarter of a candidate's votes.
 PURSUIT_LATTICES = 6
-#: Such a round adds this share to the unshifted samples, and at least this many (calibrated).
+#: Such a round adds this share to the unshifted samples, and at least this many (empirical).
 PURSUIT_GROWTH, PURSUIT_SAMPLES = 0.6, 2000
-#: Pursuit starts over while it lowers the floor's power to this share (calibrated).
+#: Pursuit starts over while it lowers the floor's power to this share (empirical).
 LOWER_FLOOR = 0.6
 #: A neighbour is accepted at about 40 times the variance of its estimate. Twice that magnitude
 #: leaves the ranking about the k-th mode settled.
 SETTLED_RANK = 160
 
-# Prices: samples over the chance that they help (all calibrated).
+# Prices: samples over the chance that they help (all empirical).
 
 #: A longer lattice, if it can only count the modes better, and if it may also lower the floor.
 COUNT_CHANCE, FLOOR_CHANCE = 1 / 16, 1 / 2

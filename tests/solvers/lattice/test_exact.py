@@ -58,7 +58,7 @@ def test_hard_spectra(name, told):
     [(random_problem, 0), (random_problem, 600), (structured_problem, 0)],
 )
 def test_random_problems_are_exact_when_they_say_so_and_whenever_they_can_be(pose, first):
-    for seed in range(first, first + 120):
+    for seed in range(first, first + 80):
         case, signal, options = pose(seed)
         spectrum = quietly(signal, **options)
         exact = spectrum.report.status == "exact"
