@@ -9,7 +9,7 @@ from dsfft.bases.selection import largest
 from dsfft.bases.synthesis import synthesize
 from dsfft.core.goal import Goal
 from dsfft.core.problem import Problem
-from dsfft.numerics.rounding import level_at, rounding_level
+from dsfft.numerics.rounding import EPSILON, level_at, rounding_level
 from dsfft.sampling.base import Request
 from dsfft.sampling.draws import is_universal
 from dsfft.sampling.lattice import Lattice
@@ -26,6 +26,8 @@ from dsfft.solvers.stopping import FEWEST_VALIDATED, Validation, validate
 
 # Peeling and pursuit help each other, and a floor that gaps have raised falls by a share each time.
 _MOST_PASSES = 40
+# A relative error that is not worth a refit, even in double precision.
+_FINE = 1e-12
 
 
 class Recovery:
@@ -135,8 +137,7 @@ class Recovery:
         # Points that came before the last lattice are few, and serve only to confirm an exact fit.
         if self.holdout and ((fresh and not new) or self.foretold() <= self.level):
             surprised = self._validate(*self.holdout)
-            # Rounding errors add up along chains of peeling. A joint fit takes them out again.
-            if self.validation and self.level / 3 < self.validation.residual < 100 * self.level:
+            if self._has_drifted():
                 self._pursue(growing=False)
                 surprised = self._validate(*self.holdout)
             result = result._replace(surprised=surprised)
@@ -200,6 +201,15 @@ class Recovery:
             if not fruitful and (peeled <= 0 or len(self.registry) <= modes):
                 break
         return grown
+
+    def _has_drifted(self) -> bool:
+        """Whether rounding errors may have added up along chains of peeling, as a refit undoes."""
+        if self.validation is None or not self.validation.residual < 100 * self.level:
+            return False
+        # In a large job each coefficient already rests on many samples.
+        small = len(self.registry) * sum(b.lattice.count for b in self.residuals.all) <= 2**22
+        coarse = self.readings.epsilon == EPSILON and self.foretold() > _FINE and small
+        return coarse or self.validation.residual > self.level / 3
 
     def _is_dusty(self) -> bool:
         """Whether the only peaks are the errors of modes that shared a bin with another's edge."""
