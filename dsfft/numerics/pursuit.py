@@ -46,6 +46,7 @@ class Criterion(NamedTuple):
             broadcast to that, and the degrees of freedom that measured it. The default is the
             residual's mean square.
         batch: the fewest terms that a stage offers.
+        variance: a coefficient's, under unit noise, beyond which its threshold grows in proportion.
     """
 
     false_alarm: float = FALSE_ALARM
@@ -54,6 +55,7 @@ class Criterion(NamedTuple):
     freedom: tuple[int, int] | None = None
     noise: Callable[[Fit], tuple[np.ndarray | float, float]] | None = None
     batch: int = 8
+    variance: float = math.inf
 
 
 #: Fits terms to values from a guess. One that moves the terms, as Gauss-Newton does, returns them.
@@ -123,6 +125,7 @@ def prune(operator: Operator, fit: Fit, criterion: Criterion) -> tuple[np.ndarra
 
     def merits() -> np.ndarray:
         ratios = (np.abs(coefficients) ** 2 / np.maximum(noise, least)).mean(axis=1)
+        ratios /= np.maximum(1.0, variances / criterion.variance)
         merit = np.where(variances < fit.limits, ratios / (variances * limits), -limits)
         return np.where(kept, merit, math.inf)
 

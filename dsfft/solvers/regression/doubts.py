@@ -35,6 +35,17 @@ def failures_cluster(problem: Problem, points: np.ndarray, failed: np.ndarray) -
     )
 
 
+def never_varied(problem: Problem, points: np.ndarray) -> str:
+    """A warning if a discrete input's other levels were too rare to be drawn."""
+    axes = np.flatnonzero((np.ptp(points, axis=0) == 0) & (problem.lengths > 1))
+    if not len(axes) or len(points) < 2:
+        return ""
+    return (
+        f"Every run had the same value of {_names(problem, axes)}, so nothing is known of the "
+        "others. Fit a rare level as a model of its own."
+    )
+
+
 def rows_disagree(problem: Problem, points: np.ndarray) -> str:
     """A warning if a table's rows plainly have other distributions, or are correlated."""
     assert problem.inputs is not None

@@ -22,6 +22,9 @@ _MOST_TERMS = 3000
 _ENTRIES = 2**26
 #: Samples that are there already are used only as far as they leave memory for this many terms.
 ROOMY_TERMS = 1000
+# A term whose variance is inflated by more than this rests on a few points in the tails, where the
+# fit's error is far above its mean. Such terms would cancel at the samples and nowhere else.
+_INFLATION = 100
 # More outputs than this are mixed into this many, for the choice of terms.
 _MIXTURES = 8
 # A fit starts from one to half the points, down to this many: the prior is learnt on the way.
@@ -124,7 +127,9 @@ def regress(
     most = max(1, min(3 * count // 4, _MOST_TERMS, _ENTRIES // count))
     if k is not None:
         most = min(most, max(k + k // 8, ROOMY_TERMS // 2))
-    criterion = Criterion(FALSE_SHARE, most, floor, noise=operator.noise)
+    criterion = Criterion(
+        FALSE_SHARE, most, floor, noise=operator.noise, variance=_INFLATION / count
+    )
     fit = pursue(operator, mixtures, terms, criterion, enough=operator.stalled)
 
     sizes = np.abs(fit.coefficients).max(axis=1, initial=0.0)

@@ -14,9 +14,6 @@ FALSE_SHARE = 0.3
 _FALSE_SPARE = 0.01
 # The samples' worth of the residual that a false term takes, beyond its own (measured).
 _FALSE_GAIN = 15.0
-# A term whose variance is inflated by more than this rests on a few points in the tails, where the
-# fit's error is far above its mean. Such terms would cancel at the samples and nowhere else.
-_INFLATION = 1000
 # Products of a stem and a factor that are scored for each doubling of the stems, if real.
 _SCORED = 2**16
 # Directions in the space of outputs along which the residual is scored.
@@ -76,10 +73,8 @@ class ProductOperator:
         return bool(np.log(before / after).max() < chance)
 
     def noise(self, fit: Fit) -> tuple[np.ndarray, float]:
-        """The variance that each term must stand out from, and its degrees of freedom."""
-        count = len(fit.residual)
-        excess = np.maximum(1, count * fit.variances / _INFLATION)
-        return np.outer(excess, mean_square(self._before or fit)), max(1, count - len(fit.terms))
+        """The variance that a term must stand out from, and its degrees of freedom."""
+        return mean_square(self._before or fit), max(1, len(fit.residual) - len(fit.terms))
 
     def propose(self, fit: Fit, count: int) -> np.ndarray:
         """The terms with the best posterior odds, among the products of stems and factors.

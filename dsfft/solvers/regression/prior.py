@@ -40,7 +40,7 @@ class Prior:
         self._base[0] = 0.0
         self._base /= np.append(1, np.bincount(factors.axis[1:], self._base[1:]))[factors.axis + 1]
         self._weights = self._factor_weights(terms[terms > 0])
-        self.factor_chances = self._weights / self._weights.sum()
+        self.factor_chances = self._weights / (self._weights.sum() or 1.0)
         self.factor_chances[0] = 1.0  # a stem is a candidate itself
 
         stems = np.concatenate([terms, self._faces(terms)[0], np.zeros((1, factors.width), int)])

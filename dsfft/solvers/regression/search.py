@@ -19,7 +19,7 @@ from dsfft.numerics.rounding import EPSILON
 from dsfft.sampling.base import PointRequest, Request
 from dsfft.sampling.points import Points, Scattered
 from dsfft.solvers.regression.answer import HeldOut, answer, modes_of
-from dsfft.solvers.regression.doubts import failures_cluster
+from dsfft.solvers.regression.doubts import failures_cluster, never_varied
 from dsfft.solvers.regression.factors import Factors
 from dsfft.solvers.regression.fit import Regression, Samples, capacity, regress
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
@@ -109,7 +109,7 @@ class RegressionSearch(Search):
         size = max(ROUND, int(_GROWTH * count))
         last = min(max(FEWEST_VALIDATED, int(_LAST * (count + room))), (count + room) // 3)
         if self.interpolates:
-            size = max(_CONFIRMING, count // 8)
+            size = max(_CONFIRMING, count // 8) * count // int(np.sum(~self._failed()))
         elif room < 1.5 * size + last:
             size = room - last if room > 1.5 * last else room
         return [Scattered.draw(self.problem, min(size, room), rng)]
@@ -172,10 +172,11 @@ class RegressionSearch(Search):
             self.modes = len(modes_of(self.problem, self.regression, self.goal.k).frequencies)
 
     def outcome(self) -> Outcome:
-        failed = np.concatenate([np.isnan(v).any(axis=1) for v in self._values] or [np.zeros(0)])
-        warning = ""
+        failed, warning = self._failed(), ""
         if failed.any() and self.ending.reason is not Reason.RUNNING:
             warning = failures_cluster(self.problem, np.concatenate(self._points), failed)
+        if self.problem.inputs and self.regression and self.ending.reason is not Reason.RUNNING:
+            warning += " " + never_varied(self.problem, self._samples(slice(None)).points)
         fit, missing = self.regression, int(failed.sum())
         return answer(self.problem, self.goal, fit, self.held_out, self.ending, warning, missing)
 
@@ -233,6 +234,10 @@ class RegressionSearch(Search):
             advice = 'What remains is noise, or modes on many axes, which method="auto" finds. '
             return Ending(Reason.STAGNATION, advice + advise(goal, k="lower", tol="raise"))
         return Ending()
+
+    def _failed(self) -> np.ndarray:
+        masks = [np.isnan(values).any(axis=1) for values in self._values]
+        return np.concatenate([np.zeros(0, bool), *masks])
 
     def _samples(self, rounds: slice) -> Samples:
         points, values = np.concatenate(self._points[rounds]), np.concatenate(self._values[rounds])

@@ -200,3 +200,17 @@ def test_lognormal_tails_do_not_spoil_the_indices():
     found = dsfft.transform(model, max_samples=1000, seed=3).sensitivity()
     assert np.abs(found.first_order - truth).max() < 1e-3
     assert np.abs(found.first_order_interval - truth[:, None]).max() < 0.01
+
+
+def test_a_level_that_was_never_drawn_is_warned_of():
+    model = dsfft.Model(lambda x: x.sum(axis=1), {"a": (0, 1), "flood": stats.bernoulli(1e-6)})
+    with pytest.warns(UserWarning, match="same value of 'flood'"):
+        dsfft.transform(model)
+
+
+def test_an_input_that_hardly_varies_in_the_runs_hides_no_other():
+    def f(x):
+        return np.where(x[:, 0] > 0.1, np.nan, x[:, 1])
+
+    spectrum = quietly(dsfft.Model(f, [(0, 1)] * 3, missing="skip"))
+    assert spectrum.report.unexplained < 1e-20
