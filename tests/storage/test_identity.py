@@ -125,6 +125,7 @@ def run(f, store, **options):
     return dsfft.transform(dsfft.Function(f, 3, 16), 5, store=store, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.0, 0.05])
 def test_a_doubt_is_settled_by_a_few_samples(tmp_path, noise):
     first = run(Counted(closure(), "first", noise, 0), tmp_path)
