@@ -29,10 +29,12 @@ def transform_all(
         return None  # most gaps show here, which spares a transform
     spectrum = grid.transform(values)
     with np.errstate(invalid="ignore", over="ignore"):
-        found = _largest_bins(grid, spectrum, goal)
+        found = _largest_bins(grid, spectrum, goal, epsilon)
         if found is None and np.isfinite(values).all():  # the sums overflowed
             shrink = 2.0 ** -(grid.size.bit_length() + 1)
-            found = _largest_bins(grid, spectrum := grid.transform(values * shrink) / shrink, goal)
+            found = _largest_bins(
+                grid, spectrum := grid.transform(values * shrink) / shrink, goal, epsilon
+            )
     if found is None:
         return None
     bins, rest, noise = found
@@ -64,7 +66,7 @@ def transform_all(
 
 
 def _largest_bins(
-    grid: FourierGrid, spectrum: np.ndarray, goal: Goal
+    grid: FourierGrid, spectrum: np.ndarray, goal: Goal, epsilon: float
 ) -> tuple[np.ndarray, float, float] | None:
     """At most k bins, largest first; the RMS that the others but the mean give; and the noise.
 
@@ -90,6 +92,8 @@ def _largest_bins(
     if k is not None and k < len(sample):
         # The k-th largest of some bins is a bound on that of all, and saves sorting the rest.
         lowest = max(lowest, float(np.partition(sample, -k)[-k]) * (1 - 1e-6))
+    elif math.isfinite(rms := math.sqrt(np.vdot(spectrum, spectrum).real)):
+        lowest = max(lowest, epsilon / 2 * rms)  # or clean data would offer every bin
     lone = grid.lone[grid.lone > 0]
     found, norms = [np.zeros(1, np.int64)], [0.0]
     for first in range(1, len(spectrum), _BLOCK):
@@ -98,7 +102,7 @@ def _largest_bins(
         magnitudes[tall] = 0
         norms.append(_norm(magnitudes))
     bins = np.concatenate(found)
-    heights, single = np.abs(spectrum[bins]), np.isin(bins, grid.lone)
+    heights, single = np.abs(spectrum[bins]), np.isin(bins, grid.lone, assume_unique=True)
     if not (math.isfinite(rest := math.hypot(*norms)) and np.isfinite(heights).all()):
         return None
     chosen = np.flatnonzero(heights > np.where(single, height(1) if grid.real else 0, lowest))
