@@ -14,7 +14,15 @@ from benchmarks._trials import EXAMPLES, Row, WrongAnswer, save_figure, span
 from matplotlib.figure import Figure
 
 import dsfft
-from tests.support.problems import as_dict, in_float32, low_order_case, noisy, quietly, random_case
+from tests.support.problems import (
+    as_dict,
+    by_lattices,
+    in_float32,
+    low_order_case,
+    noisy,
+    quietly,
+    random_case,
+)
 
 SPLINES = SimpleNamespace(**runpy.run_path(str(EXAMPLES / "splines.py")))
 FIRST_SEED = 100
@@ -127,10 +135,11 @@ def spline_rows(runs: Runs) -> Iterator[Row]:
         )
     lone = random_case((33,) * 10, 10, FIRST_SEED)
     f = lone.callable()
-    (spectrum,) = runs.smooth(lambda t: SPLINES.splines(t) + 0.1 * f(t), 10, 1000, 1)
+    signal = dsfft.Function(lambda t: SPLINES.splines(t) + 0.1 * f(t), 10, SPLINES.BANDWIDTH)
+    spectrum = by_lattices(signal, 1000, seed=FIRST_SEED)
     found = len(as_dict(lone).keys() & as_dict(spectrum).keys())
     yield (
-        "The same, no budget, plus 10 isolated modes",
+        "Plus 10 isolated modes, lattices alone",
         f"{spectrum.report.samples:,}; {found} found",
         "",
         "",

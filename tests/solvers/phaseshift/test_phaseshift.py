@@ -67,6 +67,7 @@ def test_projections(shape, k, options):
     ("dim", "k", "samples"),
     [(100, 1, 137), (100, 1024, 130_000), (1000, 1, 1037), (1000, 256, 321_000)],
 )
+@pytest.mark.slow
 def test_the_papers_experiment(dim, k, samples):
     shape = (20,) * dim
     modes = random_modes(shape, k, 1)
