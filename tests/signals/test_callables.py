@@ -111,6 +111,7 @@ def test_the_calling_thread_uses_the_imported_module(folder):
     assert first.sample(POINT) == second.sample(POINT) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", ["sim.py:f", "sim:f"])
 def test_a_local_file_travels(folder, text):
     source = """
@@ -147,6 +148,7 @@ def test_a_workers_traceback_shows_the_files_lines(folder):
     assert "    raise Diverged(7)" in "".join(traceback.format_exception(error))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("text", "fix"), [("sim:model", "file.py"), ("front.py:model", "imports")])
 def test_a_worker_without_the_module_says_so(folder, text, fix):
     write(folder, "lib/sim.py", MODEL)

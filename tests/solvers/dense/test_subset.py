@@ -37,6 +37,7 @@ def test_the_residual_and_the_errors_are_those_of_unseen_entries(seed):
     assert report.missing == pytest.approx(report.samples / 7, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_noise_never_passes_for_modes(seed):
     with pytest.warns(IncompleteWarning, match="No mode stands out"):
