@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 import dsfft
 from tests.support.problems import (
     as_dict,
-    by_lattices,
     in_float32,
     low_order_case,
     noisy,
@@ -136,10 +135,10 @@ def spline_rows(runs: Runs) -> Iterator[Row]:
     lone = random_case((33,) * 10, 10, FIRST_SEED)
     f = lone.callable()
     signal = dsfft.Function(lambda t: SPLINES.splines(t) + 0.1 * f(t), 10, SPLINES.BANDWIDTH)
-    spectrum = by_lattices(signal, 1000, seed=FIRST_SEED)
+    spectrum = quietly(signal, 1000, seed=FIRST_SEED)
     found = len(as_dict(lone).keys() & as_dict(spectrum).keys())
     yield (
-        "Plus 10 isolated modes, lattices alone",
+        "Plus 10 isolated modes, no budget",
         f"{spectrum.report.samples:,}; {found} found",
         "",
         "",

@@ -50,6 +50,8 @@ _EXCESS = 0.02
 _NEAR_NOISE = 1.1
 # Another search's samples that are fitted too. A fit to more would take minutes.
 _BORROWED = 4096
+# The power, over that of noise, of a term that no pursuit misses: ten times its threshold.
+_UNMISSABLE = 150
 # Points that confirm an exact fit. They meet any 2.3% of the domain with 95% confidence.
 _CONFIRMING = 128
 #: The samples of the shortest job that ends exact.
@@ -133,7 +135,7 @@ class RegressionSearch(Search):
             if lattice and len(known.points) == requests[0].size:
                 spectra = np.abs(np.fft.fft(known.values - self.held_out.whole, axis=0))
                 shares = spectra / np.maximum(np.hypot.reduce(spectra), np.finfo(float).tiny)
-                self._peak = float(shares.max())
+                self._peak = min(float(shares.max()), 1 - EPSILON)
         if self._met is None:
             self._refit()
 
@@ -186,8 +188,12 @@ class RegressionSearch(Search):
 
     @property
     def stagnant(self) -> bool:
-        """Whether three times the samples have not taken a fifth off the unexplained share."""
-        return stagnant(self.history, growth=3, gain=0.2)
+        """Whether three times the samples have not taken a fifth off the unexplained share.
+
+        Or whether the residual has a mode that the fit would hold if it were within reach.
+        """
+        unreached = self._peak < 1 and self._peak**2 * self.history[-1][0] > _UNMISSABLE
+        return unreached or stagnant(self.history, growth=3, gain=0.2)
 
     def _margin(self) -> float:
         """The k-th mode's magnitude over the RMS error. A missed mode's is at most `_peak`."""
