@@ -76,7 +76,9 @@ def both(name: str, *p: float) -> tuple[Any, Any]:
             ends = (np.array(p[2:]) - p[0]) / p[1]
             return stats.truncnorm(*ends, *p[:2]), ot.TruncatedNormal(*p)
     whole = stats.make_distribution(stats.gumbel_r)() * p[1] + p[0]
-    return stats.truncate(whole, *p[2:]), ot.TruncatedDistribution(ot.Gumbel(p[1], p[0]), *p[2:])
+    return stats.truncate(whole, *p[2:]), ot.TruncatedDistribution(
+        ot.Gumbel(p[1], p[0]), ot.Interval(*p[2:])
+    )
 
 
 @cache

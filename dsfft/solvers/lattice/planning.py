@@ -91,7 +91,7 @@ def has_given_up(known: Recovery) -> bool:
     moduli = 0 if problem.continuous else len(group_of(problem.shape).moduli)
     patience = 2 * moduli + 3 if moduli else 1
     if known.seen.clean:  # an exact fit is worth two laps of the last resort in `drawing`
-        patience = max(patience + 1, moduli + 6 * (not problem.continuous and problem.dim > 1))
+        patience = max(patience + 1, moduli + 6 * (not problem.continuous))
     return state.stalls > patience and state.odds > tuning.STALL_ODDS
 
 
@@ -114,7 +114,7 @@ def _targets(known: Recovery) -> np.ndarray:
     if kth and known.compressible and not seen.clean:
         # Modes beyond the band pile up in bins and never decode.
         bar = math.sqrt(kth**2 + tuning.LEAST_GAIN * error)
-    elif seen.clean and len(seen.peaks) <= min(4, len(known.registry) // 8):
+    elif seen.clean and len(seen.peaks) <= len(known.registry) // 8:
         bar = 0.0  # so few may be errors in the k modes, and cost little
     if len(seen.peaks):  # far fainter peaks may be the errors that the strong ones cause
         bar = max(bar, 1e-8 * seen.peaks[-1])

@@ -84,6 +84,9 @@ class Recovery:
         """The modes to return, and whether they are a real signal's."""
         if self._answer is None:
             modes = self.registry.frequencies, self.registry.coefficients
+            # A false candidate may have been fitted before the rounding errors were measured.
+            if not (kept := np.abs(modes[1]) ** 2 > self.seen.negligible).all():
+                modes = modes[0][kept], modes[1][kept]
             self._answer = largest(self.problem, *modes, self.goal.k, self.readings.real)
         return self._answer
 

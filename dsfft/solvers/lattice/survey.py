@@ -88,7 +88,8 @@ def survey(
     # chance. Its peaks then sink to the rounding level without a gap. Their median is the floor.
     if few and 4 * len(full) > len(bins) > 64:
         full.sort()
-        sinking = full[len(full) // 8] < 1e8 * rounding / averaging
+        # So do the edges of a window's peaks, with no such meaning.
+        sinking = full[len(full) // 8] < 1e8 * rounding / averaging and not lattice.windowed
         known = max(known, full[len(full) // 2] * averaging * (compressible or sinking))
     if compressible:  # only a floor that has been measured can then be called rounding
         rounding = min(rounding, 3 * least)
