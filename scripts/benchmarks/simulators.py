@@ -61,6 +61,8 @@ def uqlab(x: np.ndarray) -> np.ndarray:
 
 def both(name: str, *p: float) -> tuple[Any, Any]:
     """A distribution of `uqtestfuns`, as we take it and as OpenTURNS does."""
+    if name.startswith("trunc"):  # OpenTURNS needs finite ends
+        p = (*p[:2], *np.clip(p[2:], p[0] - 12 * p[1], p[0] + 30 * p[1]).tolist())
     match name:
         case "uniform":
             return p, ot.Uniform(*p)
@@ -74,7 +76,9 @@ def both(name: str, *p: float) -> tuple[Any, Any]:
             return ours, ot.Triangular(low, peak, high)
         case "trunc-normal":
             ends = (np.array(p[2:]) - p[0]) / p[1]
-            return stats.truncnorm(*ends, *p[:2]), ot.TruncatedNormal(*p)
+            return stats.truncnorm(*ends, *p[:2]), ot.TruncatedDistribution(
+                ot.Normal(*p[:2]), ot.Interval(*p[2:])
+            )
     whole = stats.make_distribution(stats.gumbel_r)() * p[1] + p[0]
     return stats.truncate(whole, *p[2:]), ot.TruncatedDistribution(
         ot.Gumbel(p[1], p[0]), ot.Interval(*p[2:])
