@@ -1,11 +1,12 @@
 """Simulators
 
 Errors over the standard deviation on fresh points, as medians over seeds. OpenTURNS runs LARS with
-corrected leave-one-out on 2,000 hyperbolic candidates (1,000 and one seed at 2,000 runs). The
-functions are those of `uqtestfuns`, and UQLab's with 100 inputs. Those after the first ten were
-not used to develop the method.
+corrected leave-one-out on 2,000 hyperbolic candidates. The functions are those of
+`uqtestfuns`, and UQLab's with 100 inputs. The last five were not used to develop the method.
+DSFFT_LONG=1 with `--timeout 3600` adds 2,000 runs, on 1,000 candidates and one seed.
 """
 
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -189,6 +190,8 @@ def rows() -> Iterator[Row]:
     case = f"Worst Sobol' index, 500 runs; ours better on {np.less(*pairs.T).sum()} of the ten"
     yield median_row(case, pairs, "SALib, 10,000 runs")
 
+    if not os.environ.get("DSFFT_LONG"):
+        return
     mine = np.array([ours(name, 2000, SEEDS[0])[:2] for name in TEN])
     theirs = np.array([openturns(name, 2000, 1000, SEEDS[0]) for name in TEN])
     yield median_row("The ten, 2,000 runs, median", np.c_[mine[:, 0], theirs[:, 0]], "OpenTURNS")
