@@ -4,7 +4,7 @@ import numpy as np
 
 from dsfft.bases.synthesis import WIDE_BAND
 from dsfft.bases.turns import cis, dot, fractions, from_float
-from dsfft.core.compiled import fused_kernel, kernel
+from dsfft.core.compiled import kernel
 
 # Entries of the frequencies that are worked on at once: 512 kB, which stays in cache.
 _BLOCK_ENTRIES = 2**16
@@ -18,10 +18,8 @@ def synthesize_sums(
     shape: np.ndarray,
 ) -> np.ndarray:
     """The complex values at the grid indices coarse[i] + fine[j], for whole frequencies."""
-    terms = np.concatenate([coarse, fine])
-    turns = _turns(terms, shape, int(shape.max()) > WIDE_BAND)
-    parts = _superpose_sums(frequencies, coefficients, len(coarse), len(fine), *turns)
-    return (parts[0] + 1j * parts[1]).ravel()
+    waves = _waves(frequencies, np.concatenate([coarse, fine]), shape, int(shape.max()) > WIDE_BAND)
+    return (waves[: len(coarse)] * coefficients @ waves[len(coarse) :].T).ravel()
 
 
 @kernel
@@ -36,28 +34,18 @@ def _turns(indices: np.ndarray, lengths: np.ndarray, wide: bool) -> tuple[np.nda
     return high, (low if wide else low[:0])
 
 
-@fused_kernel
-def _superpose_sums(
-    frequencies: np.ndarray,
-    coefficients: np.ndarray,
-    rows: int,
-    columns: int,
-    high: np.ndarray,
-    low: np.ndarray,
+@kernel
+def _waves(
+    frequencies: np.ndarray, indices: np.ndarray, lengths: np.ndarray, wide: bool
 ) -> np.ndarray:
-    # Real and imaginary parts are kept apart, so that the inner loop uses SIMD.
-    values, waves = np.zeros((2, rows, columns)), np.empty((2, columns))
+    """(indices, modes) the value of each unit mode."""
+    high, low = _turns(indices, lengths, wide)
+    waves = np.empty((len(indices), len(frequencies)), np.complex128)
     for m in range(len(frequencies)):
         w = frequencies[m]
-        for j in range(columns):
-            wave = cis(dot(w, high, low, (rows + j) * len(w)))
-            waves[0, j], waves[1, j] = wave.real, wave.imag
-        for i in range(rows):
-            value = coefficients[m] * cis(dot(w, high, low, i * len(w)))
-            for j in range(columns):
-                values[0, i, j] += value.real * waves[0, j] - value.imag * waves[1, j]
-                values[1, i, j] += value.real * waves[1, j] + value.imag * waves[0, j]
-    return values
+        for n in range(len(indices)):
+            waves[n, m] = cis(dot(w, high, low, n * len(w)))
+    return waves
 
 
 @kernel

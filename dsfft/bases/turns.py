@@ -7,7 +7,7 @@ A vector of fractions is held as `high` (units of 2^-64) and `low`, the float th
 import numpy as np
 
 from dsfft.bases.synthesis import TURN
-from dsfft.core.compiled import fused_kernel, kernel
+from dsfft.core.compiled import fused_kernel, inlined_kernel, kernel
 
 _STEPS = np.outer([1, 1j, -1, -1j], np.exp(2j * np.pi * np.arange(64) / 256)).ravel()
 
@@ -33,13 +33,12 @@ def from_float(turns: float) -> np.uint64:
     return np.uint64(np.int64((turns - np.rint(turns)) * (TURN / 2))) * np.uint64(2)
 
 
-@kernel
+@inlined_kernel
 def dot(w: np.ndarray, high: np.ndarray, low: np.ndarray, first: int) -> np.uint64:
     """The phase of frequency w against the fractions that begin at `first`."""
     phase = np.uint64(0)
-    row = high[first : first + len(w)]
-    for i in range(len(w)):
-        phase += np.uint64(w[i]) * row[i]
+    for i in range(len(w)):  # a signed index could be negative, which would rule out SIMD
+        phase += np.uint64(w[i]) * high[np.uint64(first + i)]
     if len(low):
         rest = 0.0
         for i in range(len(w)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsfft.bases import turns
 from dsfft.bases.turns import TURN, cis, dot, from_float
-from dsfft.core.compiled import fused_kernel, kernel
+from dsfft.core.compiled import fused_kernel, inlined_kernel, kernel
 from dsfft.sampling import lattice, shifts
 from dsfft.sampling.lattice import WINDOW_TAPS
 from dsfft.sampling.shifts import SPENT
@@ -30,7 +30,7 @@ def nearest_bin(phase: np.uint64, order: int) -> tuple[int, float]:
     return (nearest if nearest < order else 0), offset
 
 
-@kernel
+@inlined_kernel
 def _place(
     w: np.ndarray,
     phases: np.ndarray,
@@ -162,7 +162,7 @@ def decode(
     return frequencies[:found], coefficients[:found]
 
 
-@kernel
+@inlined_kernel
 def _read(
     row: np.ndarray,
     reference: complex,
