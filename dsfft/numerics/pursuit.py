@@ -84,8 +84,10 @@ def pursue(
         least = criterion.floor * _spare(fit, criterion)
         if (power <= least).all() or (enough is not None and enough(fit)):
             break
+        # A full fit only exchanges its weakest terms.
+        wanted = max(criterion.batch, min(size // 2, criterion.most - size + size // 4))
         # Half of the spare samples stay spare, to judge the batch by.
-        count = min(max(criterion.batch, size // 2), int(_spare(fit, criterion) // 4))
+        count = min(wanted, int(_spare(fit, criterion) // 4))
         if count < 1 or not len(new := operator.propose(fit, count)):
             break
         guess = np.pad(fit.coefficients, [(0, len(new)), (0, 0)])

@@ -142,7 +142,7 @@ CASES = {
     "2048², random walk": case(not_sparse, 2048, 2048, walk=True),
     "256³, white noise": case(not_sparse, 256, 256, 256),
     "256³ Zarr, noise 1": case(chunked),
-    "Kepler with gaps, k=100": case(series, "kepler_kic11754974.npy", K, 0.333983, repeats=1),
+    "Kepler with gaps, k=100": case(series, "kepler_kic11754974.npy", K, 0.333983),
     "Tide off the grid, k=20": case(
         series, "tide_honolulu_2010.npy", 20, 1 / 12.4206, off_grid=True, repeats=1
     ),
