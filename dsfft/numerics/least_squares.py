@@ -16,6 +16,9 @@ _STEPS = 60
 # standard error.
 _SETTLED = 1e-3
 _ROUNDING = float(np.finfo(np.float64).eps) ** 2
+# OpenBLAS wakes its threads for a longer dot product. They then spin, and slow down whatever else
+# needs the cores, such as a threaded FFT or the local workers.
+_UNTHREADED = 2**13
 
 
 class LinearMap(Protocol):
@@ -120,10 +123,18 @@ def standard_error(noise: ArrayLike, variances: ArrayLike) -> np.ndarray:
     return np.sqrt(np.multiply(noise, variances))
 
 
+def sum_of_squares(values: np.ndarray) -> float:
+    """Σ|x|² over all entries, in this thread."""
+    if values.size <= _UNTHREADED:
+        return float(np.vdot(values, values).real)
+    flat = values.ravel("K")
+    return sum(sum_of_squares(flat[i : i + _UNTHREADED]) for i in range(0, len(flat), _UNTHREADED))
+
+
 def energy(values: np.ndarray) -> np.ndarray:
     """The (outputs,) sums of squared magnitudes of (samples, outputs) values."""
     if values.shape[1] == 1:
-        return np.array([np.vdot(values, values).real], dtype=np.float64)
+        return np.array([sum_of_squares(values)])
     return np.einsum("so,so->o", values.conj(), values).real
 
 

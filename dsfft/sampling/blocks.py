@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from dsfft.core.cost import Cost
+from dsfft.numerics.least_squares import sum_of_squares
 from dsfft.sampling.base import Request
 from dsfft.sampling.entries import Slab
 from dsfft.sampling.gaps import fill_gaps
@@ -128,11 +129,11 @@ class Blocks(Request):
         count, gaps = window.size, None
         seed = origin.tolist() if self.validates else 0  # format 1 fixes the places of the others
         spots = scatter(count, _PROBES, seed)
-        if math.isnan(energy := _energy(residual)):
+        if math.isnan(energy := sum_of_squares(residual)):
             gaps = np.isnan(residual)
             residual[gaps] = 0
             measured = np.flatnonzero(~gaps)
-            count, energy = len(measured), _energy(residual)
+            count, energy = len(measured), sum_of_squares(residual)
             spots = measured[scatter(count, _PROBES, seed)]
         probes = residual.reshape(-1)[spots].astype(np.complex128)
         if len(self.amplitudes):
@@ -142,7 +143,7 @@ class Blocks(Request):
         if gaps is not None:
             residual[gaps] = 0
             exposure = float((np.square(taper(window)) * ~gaps).sum()) / max(1, count)
-        error = _energy(residual)
+        error = sum_of_squares(residual)
         # The taper hides a sliver along the box's edge, which is then good only as a check.
         if exposure < 0.25:
             residual[...], doubt, exposure = 0, math.inf, 1.0
@@ -208,10 +209,6 @@ def _filled(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A box that the array's edge cuts short, with gaps for the residual."""
     beyond = [(0, side - n) for side, n in zip(shape, data.shape, strict=True)]
     return np.pad(data, beyond, constant_values=np.nan) if np.any(beyond) else data
-
-
-def _energy(values: np.ndarray) -> float:
-    return float(np.vdot(values, values).real)
 
 
 def _padded(values: np.ndarray, length: int, fill: int) -> np.ndarray:

@@ -6,7 +6,7 @@ measured entries and continued through the gaps.
 
 import numpy as np
 
-from dsfft.numerics.least_squares import energy
+from dsfft.numerics.least_squares import energy, sum_of_squares
 from dsfft.sampling.peaks import centroids, cross, find_peaks, peak_ratio, power_of, zone_floors
 from dsfft.sampling.tones import MaskedTones
 from dsfft.sampling.window import Window, window_of
@@ -48,7 +48,7 @@ def fill_gaps(window: Window, values: np.ndarray, measured: np.ndarray) -> tuple
         tones = np.concatenate([tones, new])
         guess = np.pad(coefficients, [(0, len(new)), (0, 0)])
         fit = operator.solve(tones, values[measured][:, None], guess, _STEPS, coupled=False)
-        gained = np.vdot(rest, rest).real - energy(fit.residual)[0] > 0.05 * top * share * box.size
+        gained = sum_of_squares(rest) - energy(fit.residual)[0] > 0.05 * top * share * box.size
         tones, coefficients, rest[measured] = fit.terms, fit.coefficients, fit.residual[:, 0]
     # `render` adds its conjugate to every real tone.
     whole = box.render(tones, coefficients[:, 0] * box.modes(tones) / (1 + box.real))

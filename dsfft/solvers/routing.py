@@ -2,6 +2,7 @@
 
 import math
 import sys
+from functools import lru_cache
 
 import numpy as np
 
@@ -164,6 +165,7 @@ def _irregular(signal: ArraySignal) -> bool:
     return any(np.ndim(each) and (each[:-1] != each.max()).any() for each in lengths)
 
 
+@lru_cache(maxsize=8)
 def _fft_time(shape: tuple[int, ...]) -> int:
     rough = max(n // math.gcd(n, pow(2 * 3 * 5 * 7 * 11 * 13, 50, n)) for n in shape) > 2**7
     size = math.prod(shape)
@@ -213,7 +215,8 @@ def _lattices(signal: Signal, goal: Goal) -> Search:
     assert isinstance(signal, ArraySignal)
     tight = _tight(goal) or _spare(signal, goal) < 0
     price = signal.cost if signal.extent()[1] else None
-    return LatticeSearch(signal.problem, goal, signal.epsilon, cheap=not tight, price=price)
+    tails = _DOUBT * _fft_time(signal.shape) > _TAIL or not _whole(signal, goal)
+    return LatticeSearch(signal.problem, goal, signal.epsilon, not tight, price, tails=tails)
 
 
 def _boxes(signal: Signal, goal: Goal, raw: bool = False) -> Search:

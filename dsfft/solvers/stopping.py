@@ -14,6 +14,7 @@ import numpy as np
 
 from dsfft.core.goal import Goal
 from dsfft.core.report import Status
+from dsfft.numerics.least_squares import sum_of_squares
 from dsfft.numerics.rounding import EPSILON
 from dsfft.solvers.search import Outcome
 
@@ -79,10 +80,10 @@ def validate(values: np.ndarray, fitted: np.ndarray) -> Validation:
     """
     if values.ndim == 1:
         # Most values are of a moderate size, vary, and have no gaps: that takes a third as long.
-        if values.dtype.char in "dD" and 1e-60 < (total := _energy(values)) < 1e60:
+        if values.dtype.char in "dD" and 1e-60 < (total := sum_of_squares(values)) < 1e60:
             spread = total - abs(np.add.reduce(values).item()) ** 2 / len(values)
             if spread > 1e-4 * total:
-                left = _energy(values - fitted)
+                left = sum_of_squares(values - fitted)
                 return Validation(math.sqrt(left / total), left / spread, len(values))
         values, fitted = values[:, None], fitted[:, None]
     values = values.astype(np.result_type(values, np.float64), copy=False)
@@ -179,10 +180,6 @@ def advise(goal: Goal, **changes: str) -> str:
     ]
     text = " or ".join(filter(None, (", ".join(words[:-1]), words[-1])))
     return f"{text[0].upper()}{text[1:]}."
-
-
-def _energy(values: np.ndarray) -> float:
-    return float(np.vdot(values, values).real)
 
 
 def _remedy(reason: Reason, goal: Goal) -> str:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dsfft.numerics.detection import false_alarm, threshold
-from dsfft.numerics.least_squares import least_squares, standard_error
+from dsfft.numerics.least_squares import least_squares, standard_error, sum_of_squares
 from dsfft.numerics.pursuit import Criterion, pursue
 from tests.support.operators import dot_test
 
@@ -100,3 +100,12 @@ def test_of_two_equal_columns_one_stays_and_most_is_obeyed():
     assert sorted(fit.terms % 9) == [0, 1, 2, 3]
     fit = pursue(Matrix(matrix), values, NONE, Criterion(most=2, floor=1e-26))
     assert sorted(fit.terms % 9) == [0, 1]
+
+
+@pytest.mark.parametrize("shape", [(0,), (5,), (8192,), (3, 8193), (70_001,)])
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+def test_sum_of_squares_of_any_size_and_order(shape, dtype):
+    values = np.random.default_rng(0).normal(size=(2, *shape))
+    values = (values[0] + 1j * values[1] if dtype == "c16" else values[0]).astype(dtype)
+    expected = (np.abs(values.astype(complex)) ** 2).sum()
+    assert sum_of_squares(values.T) == pytest.approx(expected, rel=1e-5)

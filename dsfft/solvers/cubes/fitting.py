@@ -12,7 +12,7 @@ import numpy as np
 
 from dsfft.bases.trended import TrendedWaves, centred
 from dsfft.numerics.gauss_newton import Equations, gauss_newton, hold
-from dsfft.numerics.least_squares import inverse_gram
+from dsfft.numerics.least_squares import inverse_gram, sum_of_squares
 from dsfft.numerics.patterns import Patterns
 from dsfft.numerics.separable import projected_equations
 from dsfft.solvers.cubes.stations import Survey
@@ -112,7 +112,7 @@ class StationSeries:
         np.copyto(self.values, 0, where=~present)
         self.means = self.values.sum(axis=0) / counts
         np.subtract(self.values, self.means, out=self.values, where=present)
-        variation = np.vdot(self.values, self.values).real / self.count
+        variation = sum_of_squares(self.values) / self.count
         whole = variation + np.abs(self.means) ** 2 @ counts / self.count
         self.scale = Scale(whole, variation, survey.weights @ counts / self.count)
         partial = np.flatnonzero(counts < len(present))

@@ -6,6 +6,7 @@ import numpy as np
 
 from dsfft.core.goal import Goal
 from dsfft.numerics.detection import FALSE_ALARM, threshold
+from dsfft.numerics.least_squares import sum_of_squares
 from dsfft.numerics.noise import sample_bins
 from dsfft.solvers.dense.grid import FourierGrid
 from dsfft.solvers.dense.solution import GridFit
@@ -16,7 +17,7 @@ _DOUBLE_ENTRIES = 2**20
 # So few bins cannot tell noise from modes, so all of them count as modes.
 _TINY_ENTRIES = 16
 # Bins whose magnitudes stay in cache.
-_BLOCK = 2**15
+_BLOCK = 2**16
 
 
 def transform_all(
@@ -92,7 +93,7 @@ def _largest_bins(
     if k is not None and k < len(sample):
         # The k-th largest of some bins is a bound on that of all, and saves sorting the rest.
         lowest = max(lowest, float(np.partition(sample, -k)[-k]) * (1 - 1e-6))
-    elif math.isfinite(rms := math.sqrt(np.vdot(spectrum, spectrum).real)):
+    elif math.isfinite(rms := math.sqrt(sum_of_squares(spectrum))):
         lowest = max(lowest, epsilon / 2 * rms)  # or clean data would offer every bin
     lone = grid.lone[grid.lone > 0]
     found, norms = [np.zeros(1, np.int64)], [0.0]
@@ -112,13 +113,13 @@ def _largest_bins(
     heights[chosen] = heights[0] = 0
     rest = math.hypot(rest, _norm(heights))
     if grid.real and rest:  # a bin stands for a pair of modes, unless it is its own mirror image
-        rest *= math.sqrt(2 - (_norm(np.abs(spectrum[np.setdiff1d(lone, best)])) / rest) ** 2)
+        rest *= math.sqrt(2 - (_norm(np.abs(spectrum[np.setdiff1d(lone, best, True)])) / rest) ** 2)
     return best, rest, noise
 
 
 def _norm(magnitudes: np.ndarray) -> float:
     """The Euclidean norm, also of tiny or huge values."""
-    squares, limits = float(magnitudes @ magnitudes), np.finfo(magnitudes.dtype)
+    squares, limits = sum_of_squares(magnitudes), np.finfo(magnitudes.dtype)
     if limits.tiny / limits.eps < squares < math.inf or not (top := magnitudes.max(initial=0)):
         return math.sqrt(squares)
-    return float(top) * math.sqrt((magnitudes / top) @ (magnitudes / top))
+    return float(top) * math.sqrt(sum_of_squares(magnitudes / top))

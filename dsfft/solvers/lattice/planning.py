@@ -225,7 +225,7 @@ def _longer(known: Recovery, decoding: bool) -> Iterator[Option]:
 def _pursuit(known: Recovery, decoding: bool) -> Iterator[Option]:
     """Several lattices, on which the neighbours of the known modes are tested."""
     seen, state, lattices = known.seen, known.state, [b.lattice for b in known.residuals.unshifted]
-    if seen.explained:
+    if seen.explained or not known.tails:
         return
     if (kth := known.cut()[0]) and not decoding:
         unsettled = tuning.SETTLED_RANK * seen.variance / sum(x.averaging for x in lattices)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dsfft.numerics.detection import FALSE_ALARM, threshold
-from dsfft.numerics.least_squares import Fit, least_squares
+from dsfft.numerics.least_squares import Fit, least_squares, sum_of_squares
 from dsfft.numerics.pursuit import Criterion, pursue
 from dsfft.solvers.lattice import tuning
 from dsfft.solvers.lattice.operator import LatticeOperator
@@ -117,7 +117,7 @@ class RobustPursuit(LatticeOperator):
         explained = (np.abs(self.adjoint(terms, whitened)[:, 0]) ** 2 / self.gram(terms)).sum()
         # Any terms take up about this share of a residual that is not theirs.
         chance = len(terms) / len(residual)
-        return bool(explained > (0.25 + 2 * chance) * np.vdot(whitened, whitened).real)
+        return bool(explained > (0.25 + 2 * chance) * sum_of_squares(whitened))
 
     def _noise(self, fit: Fit) -> tuple[np.ndarray, float]:
         """For each term, the Gaussian noise under which it would be as significant as it is."""

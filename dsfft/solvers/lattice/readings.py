@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dsfft.numerics.least_squares import sum_of_squares
 from dsfft.numerics.rounding import EPSILON
 from dsfft.sampling.segments import Segments
 
@@ -50,7 +51,7 @@ class Readings:
         values = raw
         if raw.dtype.char not in "dD":
             values = raw.astype(np.result_type(raw, np.float64))
-        energy = float(np.vdot(values, values).real)
+        energy = sum_of_squares(values)
         if not self.power and not _SAFE**-2 < energy < _SAFE**2:
             top = float(np.fmax.reduce(np.abs(values), initial=0.0))
             if top and not 1 / _SAFE < top < _SAFE:
@@ -59,7 +60,7 @@ class Readings:
         if self.unit != 1 or math.isnan(energy):
             values = values / self.unit
             present = values[~(gaps := np.isnan(values))]
-            energy = float(np.vdot(present, present).real)
+            energy = sum_of_squares(present)
         self.missing += len(values) - len(present)
         if len(present):
             self._pool(present, energy)

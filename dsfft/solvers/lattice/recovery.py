@@ -9,6 +9,7 @@ from dsfft.bases.selection import largest
 from dsfft.bases.synthesis import synthesize
 from dsfft.core.goal import Goal
 from dsfft.core.problem import Problem
+from dsfft.numerics.least_squares import sum_of_squares
 from dsfft.numerics.rounding import EPSILON, level_at, rounding_level
 from dsfft.sampling.base import Request
 from dsfft.sampling.draws import is_universal
@@ -34,14 +35,15 @@ class Recovery:
     """Magnitudes and powers are in `readings.unit`.
 
     Attributes:
+        tails: whether modes are also sought next to the known ones.
         seen: what the best unshifted lattice shows.
         level: the relative rounding level: that of the band's edge, until the modes are known.
         holdout: the latest points that the fit has never seen, and their values.
         validation: the error there, or None if the fit has changed since.
     """
 
-    def __init__(self, problem: Problem, goal: Goal, epsilon: float | None) -> None:
-        self.problem, self.goal = problem, goal
+    def __init__(self, problem: Problem, goal: Goal, epsilon: float | None, tails: bool) -> None:
+        self.problem, self.goal, self.tails = problem, goal, tails
         self.readings = Readings(epsilon, goal.noise)
         self.residuals = Residuals(problem, goal.k or 0)
         self.registry = self.residuals.registry
@@ -97,7 +99,7 @@ class Recovery:
         if self._cut is None:
             sizes = np.abs(self.registry.coefficients)
             sizes.sort()
-            self._cut = sizes.item(-k), self.seen.power + float(sizes[:-k].dot(sizes[:-k]))
+            self._cut = sizes.item(-k), self.seen.power + sum_of_squares(sizes[:-k])
         return self._cut
 
     def foretold(self) -> float:
@@ -155,7 +157,7 @@ class Recovery:
         error = self.cut()[1] if self.compressible else math.inf
         grown = self._explain()
         seen, found = self.seen, len(self.registry) - known
-        pace = np.vdot(grown, grown).real / max(seen.power, TINY) if found > 0 < len(grown) else 0.0
+        pace = sum_of_squares(grown) / max(seen.power, TINY) if found > 0 < len(grown) else 0.0
         result = Round(unshifted=len(new) - len(shifted), grown=len(grown), pace=pace)
         if self.compressible:
             self._settle_level(self.registry.frequencies, self.registry.coefficients)
@@ -230,7 +232,7 @@ class Recovery:
 
     def _pursue(self, growing: bool) -> np.ndarray:
         # A candidate must show on several lattices, and under noise on uncrowded ones.
-        growing &= len(self.residuals.unshifted) > 2
+        growing &= self.tails and len(self.residuals.unshifted) > 2
         if not (growing or len(self.registry)):
             return np.zeros(0)
         from dsfft.solvers.lattice.pursuit import RobustPursuit, is_uncrowded

@@ -41,6 +41,7 @@ class LatticeSearch(Search):
         cheap: whether samples cost next to nothing, so that rounds are what to save.
         price: what a request costs, where a budget of bytes may apply.
         low_order: whether the modes probably involve few axes each. It may be changed later.
+        tails: whether to follow a compressible spectrum, from its large modes to their neighbours.
     """
 
     method = "lines"
@@ -53,6 +54,7 @@ class LatticeSearch(Search):
         cheap: bool = False,
         price: Callable[[PointRequest], Cost] | None = None,
         low_order: bool = False,
+        tails: bool = True,
     ) -> None:
         self._problem, self._goal, self._cheap, self._cost = problem, goal, cheap, price
         self.default_samples = 2**20 + 4 * (problem.dim + 8) * max(goal.k or 0, 2048)
@@ -63,7 +65,7 @@ class LatticeSearch(Search):
             f"A spectrum of {modes:,} modes on {problem.dim:,} axes",
             "Lower k, or leave it out to get the modes that the signal has.",
         )
-        self._known = Recovery(problem, goal, epsilon)
+        self._known = Recovery(problem, goal, epsilon, tails)
         self.low_order, self.ending = low_order, Ending()
 
     def accepts(self, request: Request) -> bool:
