@@ -40,6 +40,7 @@ class Tally(NamedTuple):
     Attributes:
         sparse: whether a search has found many modes, or explained half of the power.
         tail: the sum of the modes held after each round on a compressible spectrum.
+        pairs: the sum of the squares of the modes held after each round that found some.
         answered: whether a search has ended with an answer, though not one to be trusted.
     """
 
@@ -48,12 +49,13 @@ class Tally(NamedTuple):
     missing: int = 0
     sparse: bool = False
     tail: int = 0
+    pairs: int = 0
     answered: bool = False
 
     @classmethod
     def of(cls, tallies: Sequence["Tally"]) -> "Tally":
-        samples, _, missing, sparse, tail, _ = zip(cls(), *tallies, strict=True)
-        return cls(sum(samples), len(tallies), sum(missing), any(sparse), sum(tail))
+        samples, _, missing, sparse, tail, pairs, _ = zip(cls(), *tallies, strict=True)
+        return cls(sum(samples), len(tallies), sum(missing), any(sparse), sum(tail), sum(pairs))
 
 
 class Turn(NamedTuple):
@@ -133,7 +135,8 @@ class Handover(Search):
         search = self._lent(turn)
         search.absorb(requests, values)
         sparse = search.modes >= _MANY_MODES or (search.modes > 1 and search.residual**2 < 0.5)
-        tally = Tally(self._samples(requests), sparse=sparse)
+        pairs = search.modes**2 * (search.modes > self.modes)
+        tally = Tally(self._samples(requests), sparse=sparse, pairs=pairs)
         if isinstance(requests[0], PointRequest | RawBlocks) and not turn.borrows:
             self._spare.append((requests, values))
             if not search.residual <= _ROUNDING:

@@ -35,6 +35,9 @@ _LONG_AXIS, _PRIME_AXIS = 3, 6
 _ENTRY, _ROUND, _BOXES = 32, 5 * 2**14, 2**25
 # Lattices on a compressible spectrum, and each of its modes in each round.
 _TAIL, _TAIL_MODE = 2**22, 2**14
+# A round of boxes takes about 200 for each pair of its modes. To save chunks, boxes may take ten
+# times as long as reading and transforming all of them.
+_PAIR = 200 / 10
 # A fit around gaps takes this many FFTs.
 _GAPS = 4
 # A search that shows no sign of sparsity may take this share of the FFT's time. Lattices may always
@@ -151,6 +154,8 @@ def _for_chunks(signal: ArraySignal, goal: Goal) -> list[Turn]:
     if rationed or _whole(signal, goal):
         build = _raw_boxes if stored else _boxes
         first = Turn(build) if stored else Turn(build, size // 2)
+        if not rationed:
+            first = first._replace(allowed=lambda t: math.inf if _PAIR * t.pairs < size else 0)
         return [first, _dense_turn(signal, goal), Turn(build)]
     if size <= FIT_LIMIT and goal.max_samples:
         first = Turn(_boxes, goal.max_samples // 2, _spare(signal, goal))

@@ -152,6 +152,15 @@ def test_a_chunked_array_under_a_budget_too_small_for_boxes(tmp_path):
     assert spectrum.report.status == "exact"
 
 
+@pytest.mark.slow
+def test_boxes_leave_a_crowd_of_lines_to_the_fft_in_a_few_rounds():
+    x = (sparse_array((128, 128, 256), 800, real=True) + white((128, 128, 256))).astype("f4")
+    spectrum = dsfft.transform(zarr.create_array({}, data=x, chunks=(16, 32, 32)))
+    report = spectrum.report
+    assert (report.method, report.bytes_read) == ("dense", x.nbytes) and report.rounds <= 5
+    assert_largest(spectrum, x, 1600, share=1e-5)
+
+
 def test_a_large_chunked_array_is_read_whole_in_slabs_and_each_chunk_once():
     x = white((130, 1, 150, 140)).astype(np.float32)
     stored = zarr.create_array({}, data=x, chunks=(50, 1, 64, 64), compressors=None)

@@ -73,15 +73,22 @@ class ToneModel:
         self.residual, self._subtracted = self.evidence.values, self._subtracted[:0]
         self._refine()
         failed: dict[int, int] = {}
+        # A tone that the fit drops leaves its peak as it was, to be read the same way for ever.
+        read = np.zeros(len(self.evidence.bins), bool)
+        visited: set[bytes] = set()
         for _ in range(_SWEEPS):
             peaks, leaks = self._peaks()
             waiting = np.array([peak not in failed for peak in peaks.tolist()], bool)
             peaks, leaks = peaks[waiting], leaks[waiting]
-            changed = self._add_singletons(peaks, regions, failed)
+            changed = self._add_singletons(peaks, regions, failed, read)
             changed = changed or self._add_multitons(peaks, leaks, regions, failed)
             if not changed:
                 break
             self._refine()
+            # The fit may drop what a search has added, and the next would only add it again.
+            if (reached := self._cells()) in visited:
+                break
+            visited.add(reached)
         offsets = np.abs(self.frequencies - np.rint(self.frequencies))
         whole = (offsets <= _SNAP * self._deviations) & (self._deviations < snap_within)
         if (whole & (offsets > 0)).any():
@@ -98,6 +105,10 @@ class ToneModel:
     def both_signs(self) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies and amplitudes of all modes, with the conjugates of real data."""
         return self.window.both_signs(self.frequencies, self.amplitudes)
+
+    def _cells(self) -> bytes:
+        """The bins of the tones, as a key that is the same in any order."""
+        return np.sort(self.window.nearest(self.frequencies)).tobytes()
 
     def _powers(self, columns: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """By bin: the weighted mean power of the residual, and its mean ratio to that of noise."""
@@ -135,16 +146,17 @@ class ToneModel:
         return peaks[order], leaks[order]
 
     def _add_singletons(
-        self, peaks: np.ndarray, regions: list[Region], failed: dict[int, int]
+        self, peaks: np.ndarray, regions: list[Region], failed: dict[int, int], read: np.ndarray
     ) -> bool:
-        """Add, all at once, the tones that have a peak to themselves."""
+        """Add, all at once, the tones that have a peak to themselves. Their bins become `read`."""
         evidence, window = self.evidence, self.window
         taken = window.leaders(window.around(window.nearest(self.frequencies)))
-        peaks = peaks[~np.isin(evidence.bins[peaks], taken)]
+        peaks = peaks[~np.isin(evidence.bins[peaks], taken) & ~read[peaks]]
         if not len(peaks):
             return False
         singletons = solve_singletons(evidence, self.residual, peaks)
         if singletons.solved.any():
+            read[peaks[singletons.solved]] = True
             self.novelty = max(self.novelty, float(self._powers(peaks[singletons.solved])[0].max()))
             new = window.pin(singletons.frequencies[singletons.solved], 0.5)
             self.frequencies = np.vstack([self.frequencies, new])
@@ -187,8 +199,8 @@ class ToneModel:
             amplitudes = np.where(direct, self.amplitudes, self.amplitudes.conj())[own]
             mirrored = window.real and bool(np.isin(window.mirror(bins), window.around(bins)).any())
             places, origins = window.places(bins)[None], evidence.origins[boxes]
-            ones, identity = np.ones((1, len(origins))), np.eye(len(bins))[None]
-            patch = Patch(window, origins, places, ones, identity, mirrored)
+            ones = np.ones((1, len(origins))), np.ones((1, len(bins)))
+            patch = Patch(window, origins, places, *ones, mirrored)
             values = self.residual[boxes][:, columns]
             values = values + patch.fitted(frequencies[None], amplitudes[None])[0]
             noise = np.maximum(evidence.noise[boxes], evidence.floors[peak]) + leak / HOT
@@ -229,20 +241,26 @@ class ToneModel:
         evidence = self.evidence
         fixed = np.zeros(self.frequencies.shape, bool) if fixed is None else fixed
         self._update()
+        self.variances = np.zeros(len(self.amplitudes))
+        self._deviations = np.zeros_like(self.frequencies)
+        # What each tone's group gained in its last step. 1 is a move of one standard error, and
+        # the next would be far less.
+        gains = np.full(len(self.amplitudes), math.inf)
         while len(self.amplitudes):
             batches = batches_of(evidence, self.frequencies)
-            self.variances = np.zeros(len(self.amplitudes))
-            self._deviations = np.zeros_like(self.frequencies)
             last = math.inf
             for count in range(_STEPS):
                 noise = evidence.noise
-                gain = max(self._step(*batch, fixed) for batch in batches)
+                for tones, columns, mirrored in batches:
+                    if (moving := (gains[tones] >= 1).any(axis=1)).any():
+                        some = tones[moving]
+                        gains[some] = self._step(some, columns[moving], mirrored, fixed)[:, None]
                 self._update()
                 # In clean data the errors shrink with each step, and so the next gain grows.
                 if np.median(evidence.noise / noise) < 0.1:
+                    gains[:] = math.inf
                     continue
-                # A gain of 1 is a move of one standard error, and the next would be far less.
-                if gain < 1 or (count > 3 and gain > 0.7 * last):
+                if (gain := gains.max()) < 1 or (count > 3 and gain > 0.7 * last):
                     break
                 last = gain
             needs = np.abs(self.amplitudes) ** 2 / self.variances
@@ -256,10 +274,12 @@ class ToneModel:
                 kept, self.amplitudes = merged(self.window, self.frequencies, self.amplitudes)
             if kept.all():
                 return
+            for tones, _, _ in batches:
+                gains[tones[~kept[tones].all(axis=1)]] = math.inf
             self.frequencies, self.amplitudes = self.frequencies[kept], self.amplitudes[kept]
-            fixed = fixed[kept]
+            self.variances, self._deviations = self.variances[kept], self._deviations[kept]
+            fixed, gains = fixed[kept], gains[kept]
             self._update()
-        self.variances, self._deviations = np.zeros(0), np.zeros((0, evidence.origins.shape[1]))
 
     def _subtract(self) -> None:
         """Bring `residual` up to date, at the cost of only those tones that have changed."""
@@ -279,16 +299,15 @@ class ToneModel:
 
     def _step(
         self, tones: np.ndarray, columns: np.ndarray, mirrored: bool, fixed: np.ndarray
-    ) -> float:
-        """Step (groups, n) tones on (groups, bins) positions. Returns the largest gain."""
+    ) -> np.ndarray:
+        """Step (groups, n) tones on (groups, bins) positions. Returns each group's gain."""
         evidence = self.evidence
         boxes, bins = evidence.block(columns)
         floors = (evidence.floors[columns] * bins).max(axis=1, keepdims=True)
         # Near its own mirror image a patch holds each value twice.
         weights = boxes / np.sqrt(np.maximum(evidence.noise, floors) * (1 + mirrored))
         places = self.window.places(evidence.bins[columns])
-        masks = bins[:, None] * np.eye(bins.shape[1])
-        patch = Patch(self.window, evidence.origins, places, weights, masks, mirrored)
+        patch = Patch(self.window, evidence.origins, places, weights, bins, mirrored)
         start = self.frequencies[tones], self.amplitudes[tones]
         values = patch.weighted(np.moveaxis(self.residual[:, columns], 0, 1)) + patch.fitted(*start)
         # Moving many tones is slow, and the steps left out add up to under one standard error.
@@ -298,4 +317,4 @@ class ToneModel:
         self.frequencies[tones], self.amplitudes[tones] = step.frequencies, step.amplitudes
         self.variances[tones] = step.variances * misfit
         self._deviations[tones] = step.deviations * np.sqrt(misfit)[..., None]
-        return float(step.gain.max())
+        return step.gain

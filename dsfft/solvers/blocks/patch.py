@@ -46,7 +46,7 @@ class Patch:
     Attributes:
         places: (groups, bins, dim) indices of the bins.
         weights: (groups, boxes) the inverse of the standard error of each box.
-        mixing: (groups, bins, bins) a linear map on the bins, to mask or whiten them.
+        mixing: (groups, bins, bins) a linear map that whitens the bins, or (groups, bins) a mask.
         mirrored: the conjugates of the tones are near enough to count.
     """
 
@@ -58,7 +58,7 @@ class Patch:
     mirrored: bool
 
     def weighted(self, values: np.ndarray) -> np.ndarray:
-        return self.weights[..., None] * values @ self.mixing.mT
+        return self.weights[..., None] * self._mixed(values.mT).mT
 
     def fitted(self, frequencies: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """The weighted values of (groups, tones, dim) tones."""
@@ -67,7 +67,7 @@ class Patch:
 
     def responses(self, frequencies: np.ndarray) -> np.ndarray:
         """(groups, bins, tones)"""
-        return self.mixing @ np.prod(self._factors(frequencies, 0.0), axis=0)
+        return self._mixed(np.prod(self._factors(frequencies, 0.0), axis=0))
 
     def fit(
         self,
@@ -115,6 +115,10 @@ class Patch:
         gain = (np.abs(first[0]) ** 2).sum(axis=(1, 2)) - found.cost
         return PatchFit(*_tones(found.parameters), gain, variances, errors[:, 2:].mT ** 0.5, misfit)
 
+    def _mixed(self, columns: np.ndarray) -> np.ndarray:
+        """(groups, bins, n)"""
+        return self.mixing @ columns if self.mixing.ndim == 3 else self.mixing[..., None] * columns
+
     def _lone(self, frequencies: np.ndarray) -> np.ndarray:
         """Which tones of real data are their own conjugates."""
         return self.window.real & (self.window.modes(frequencies) == 1)
@@ -137,7 +141,7 @@ class Patch:
         products = [factors.prod(axis=0)]
         products += [rates[i] * np.delete(factors, i, axis=0).prod(axis=0) for i in range(dim)]
         by_box = by_box.reshape(*by_box.shape[:2], -1)
-        by_bin = self.mixing @ np.concatenate(products, axis=2)
+        by_bin = self._mixed(np.concatenate(products, axis=2))
 
         # Derivative i is by_box[i] ⊗ by_bin[0] + by_box[0] ⊗ by_bin[i], and twice the tone at 0.
         shape = (groups, dim + 1, count, dim + 1, count)

@@ -32,6 +32,8 @@ _TOWERING = 1e3
 _STALE = 0.1
 # Midway between two bins, a tone has 4/π² of its power in each.
 _SCALLOP = 0.4
+# Peaks that cover this share of the bins link up into groups too large to fit quickly.
+_CROWDED = 1 / 3
 
 
 class BoxPeaks(NamedTuple):
@@ -86,7 +88,7 @@ class BoxPeaks(NamedTuple):
         # One marginal peak can be noise. Crowded peaks hide each other and raise the floor.
         marginal, count = int(((self.contrasts < MARGINAL) & ~self.coloured).sum()), len(self.bins)
         width = min(len(window.stencil), 27) * (1 + window.real)
-        return marginal > max(1, 0.1 * count) or count * width > window.size / 2
+        return marginal > max(1, 0.1 * count) or count * width > _CROWDED * window.size
 
 
 class Assessment(NamedTuple):
