@@ -128,7 +128,7 @@ class Projections:
         weights = self.sums.astype(np.result_type(self.sums, np.float64), copy=False)
         errors = np.full((1 + len(basis.lines), positions), np.nan, np.float32)
         count, squares = np.zeros(positions, np.int64), np.full((3, positions), np.nan)
-        half = len(np.unique(patterns.samples)) / 2
+        half = np.count_nonzero(patterns.samples) / 2  # the padding is zeros
         for group in patterns.groups(basis.at(patterns.samples)):
             at, n = group.outputs, group.counts
             sums, energy = weights[:, at], self.energy[at]

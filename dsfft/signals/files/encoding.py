@@ -56,7 +56,7 @@ class Encoding:
 
     def decode(self, entries: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Values of type `dtype`, with NaN for gaps. `entries` is never written to."""
-        if self is PLAIN and type(entries) is np.ndarray:
+        if self == PLAIN and type(entries) is np.ndarray:
             return entries.astype(dtype, copy=False)
         gaps = np.array(np.ma.getmaskarray(entries))
         entries = np.asarray(np.ma.getdata(entries))
@@ -73,7 +73,7 @@ class Encoding:
             # FITS stores uint64 so. Adding in floating point would round small values away.
             entries, offset = entries.astype(np.uint64) ^ np.uint64(2**63), 0
         values = entries.astype(dtype)
-        values[gaps] = np.nan
+        np.copyto(values, np.nan, where=gaps)
         if self.scale != 1:
             values *= self.scale
         if offset:
@@ -171,8 +171,7 @@ def cf_encoding(
         )
     if low is not None and high is not None and low > high:
         low = high = None
-    encoding = Encoding(float(scale), float(offset), missing, low, high, flip)
-    return PLAIN if encoding == PLAIN else encoding, tuple(doubts)
+    return Encoding(float(scale), float(offset), missing, low, high, flip), tuple(doubts)
 
 
 def _stands_apart(fill: float, entries: np.ndarray) -> bool:

@@ -14,7 +14,7 @@ from dsfft.core.errors import SignalError, require
 from dsfft.signals.files.astropy_internals import is_loaded, is_scaled
 from dsfft.signals.files.chunked import ChunkedSource, Reader
 from dsfft.signals.files.contiguous import Placement, contiguous, require_size
-from dsfft.signals.files.encoding import PLAIN, Encoding
+from dsfft.signals.files.encoding import Encoding
 from dsfft.signals.files.grid import Box
 from dsfft.signals.files.location import Location
 from dsfft.signals.files.memory import MemorySource
@@ -189,5 +189,4 @@ def _encoding(header: Any, dtype: np.dtype, scaled: bool) -> Encoding:
     scale, zero = float(header.get("BSCALE", 1)), header.get("BZERO", 0)
     blank = header.get("BLANK") if dtype.kind in "iu" else None
     missing = () if not isinstance(blank, int) else (blank + int(zero) if scaled else blank,)
-    encoding = Encoding(missing=missing) if scaled else Encoding(scale, float(zero), missing)
-    return PLAIN if encoding == PLAIN else encoding
+    return Encoding(missing=missing) if scaled else Encoding(scale, float(zero), missing)

@@ -1,5 +1,7 @@
 """Scales, offsets and declared gaps, against each format's own library."""
 
+import pickle
+
 import h5py
 import netCDF4
 import numpy as np
@@ -11,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dsfft import DsfftError, open_array
+from dsfft.signals.files.encoding import PLAIN
 from tests.support.formats import assert_reads, noise
 
 X = noise((12, 9), "f8")
@@ -195,3 +198,8 @@ def test_a_quantised_fits_image(tmp_path):
 def test_a_real_ccd_frame(measured):
     path = measured("ccd_a8280271.fits")
     assert_reads(path, fits.getdata(path).astype(float))
+
+
+def test_plain_entries_are_not_copied_on_a_worker():
+    entries = np.ones(4, np.float32)
+    assert pickle.loads(pickle.dumps(PLAIN)).decode(entries, entries.dtype) is entries
