@@ -19,6 +19,9 @@ _STAGES = 100
 # A stage that lowers the residual's power by less than this share, and hardly adds to the terms,
 # is the last: the exchanges that follow it gain ever less.
 _PROGRESS = 0.02
+# A stage's time grows as the cube of its terms. So it offers these in exchange for weak ones, and
+# these for each that the stage before has added.
+_EXCHANGED, _OFFERED = 256, 3
 # Outputs whose correlation is measured, to tell how many of them are independent.
 _COMPARED_OUTPUTS = 64
 
@@ -78,14 +81,13 @@ def pursue(
         kept, coefficients = prune(operator, fit, criterion)
         return fit if kept.all() else solve(fit.terms[kept], values, coefficients[kept])
 
-    fit = settle(terms, None)
+    fit, offer = settle(terms, None), sys.maxsize
     for _ in range(_STAGES):
         power, size = energy(fit.residual), len(fit.terms)
         least = criterion.floor * _spare(fit, criterion)
         if (power <= least).all() or (enough is not None and enough(fit)):
             break
-        # A full fit only exchanges its weakest terms.
-        wanted = max(criterion.batch, min(size // 2, criterion.most - size + size // 4))
+        wanted = max(criterion.batch, min(size // 2, offer))
         # Half of the spare samples stay spare, to judge the batch by.
         count = min(wanted, int(_spare(fit, criterion) // 4))
         if count < 1 or not len(new := operator.propose(fit, count)):
@@ -98,6 +100,7 @@ def pursue(
             fit = grown
         if gain < _PROGRESS and len(fit.terms) <= (1 + _PROGRESS) * size:
             break
+        offer = _EXCHANGED + _OFFERED * max(0, len(fit.terms) - size)
     return fit
 
 

@@ -107,6 +107,8 @@ class FunctionSearch(Search):
         regression, price = self._regression, self._lattices.price()
         if regression.settled or regression.interpolates:
             return True
+        if regression.full:
+            return False
         # Lattices that have no price yet need at least twice what regression has taken.
         affordable = left.samples >= (price if price < math.inf else 2 * regression.count)
         promising = self._is_learning() and regression.count < price

@@ -102,7 +102,7 @@ def few_threads(folder: Path) -> Iterator[Row]:
 
 def many_threads(folder: Path) -> Iterator[Row]:
     with warm_cluster(folder, 4, 64):
-        for wait in (0.5, 0.1):
+        for wait in (1.0, 0.5, 0.1):
             yield *occupancy(256, wait, 1000)[:2], "", ""
 
 

@@ -92,6 +92,12 @@ def capacity(factors: Factors, terms: int) -> int:
     return _ENTRIES // max(len(factors) * (2 - factors.real), terms)
 
 
+def constant(factors: Factors, samples: Samples) -> Regression:
+    """The fit with no other term than the mean."""
+    terms, mean = np.zeros((1, factors.width), int), samples.values.mean(axis=0, keepdims=True)
+    return Regression(factors, terms, mean, np.array([1 / len(samples.values)]), False)
+
+
 def regress(
     problem: Problem,
     samples: Samples,

@@ -21,7 +21,7 @@ from dsfft.sampling.points import Points, Scattered
 from dsfft.solvers.regression.answer import HeldOut, answer, modes_of
 from dsfft.solvers.regression.doubts import failures_cluster, never_varied
 from dsfft.solvers.regression.factors import Factors
-from dsfft.solvers.regression.fit import Regression, Samples, capacity, regress
+from dsfft.solvers.regression.fit import Regression, Samples, capacity, constant, regress
 from dsfft.solvers.search import Allowance, Forecast, Outcome, Search
 from dsfft.solvers.stopping import (
     FEWEST_VALIDATED,
@@ -96,6 +96,12 @@ class RegressionSearch(Search):
     @property
     def interpolates(self) -> bool:
         return self.regression is not None and self.regression.interpolates
+
+    @property
+    def full(self) -> bool:
+        """Whether memory leaves no room for a round that would matter."""
+        fit = self.regression
+        return fit is not None and fit.capacity < (1 + _GROWTH / 2) * self.count
 
     @property
     def settled(self) -> bool:
@@ -179,8 +185,12 @@ class RegressionSearch(Search):
             warning = failures_cluster(self.problem, np.concatenate(self._points), failed)
         if self.problem.inputs and self.regression and self.ending.reason is not Reason.RUNNING:
             warning += " " + never_varied(self.problem, self._samples(slice(None)).points)
-        fit, missing = self.regression, int(failed.sum())
-        return answer(self.problem, self.goal, fit, self.held_out, self.ending, warning, missing)
+        fit, held, missing = self.regression, self.held_out, int(failed.sum())
+        if fit and held and not fit.interpolates and self.validation.unexplained > 1:
+            # Fresh points say that the mean predicts better.
+            fit = constant(fit.factors, self._samples(slice(None)))
+            held = HeldOut(held.values, *[np.broadcast_to(fit.coefficients, held.values.shape)] * 2)
+        return answer(self.problem, self.goal, fit, held, self.ending, warning, missing)
 
     def forecast(self) -> Forecast:
         runs = self.goal.max_samples or MODEL_RUNS + 2 * self.problem.dim
