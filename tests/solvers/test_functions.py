@@ -99,3 +99,24 @@ def test_several_outputs_share_their_modes(shape, grid):
     points = (points * shape).astype(int) if grid else points
     assert unexplained(spectrum, f, points).max() < 1e-24
     assert len(dsfft.transform(signal, 4)) == 4
+
+
+def test_an_odd_function_has_its_terms_of_order_three_found():
+    def game(bits):
+        signs = 1 - 2 * bits
+        return signs[:, :6].sum(axis=1) + signs[:, [0, 1, 2]].prod(1) - signs[:, [3, 4, 5]].prod(1)
+
+    signal = dsfft.GridFunction(game, [2] * 200)
+    spectrum = quietly(signal, method="regression", max_samples=400)
+    assert (spectrum.report.status, len(spectrum)) == ("exact", 8)
+
+
+@pytest.mark.parametrize("budget", [300, 700])
+def test_a_fit_that_is_worse_than_the_mean_is_not_returned(budget):
+    def chain(t):
+        return 3 + np.cos(2 * np.pi * np.diff(t)).sum(axis=1)
+
+    points = np.random.default_rng(1).random((2000, 300))
+    spectrum = quietly(dsfft.Function(chain, 300, 5), max_samples=budget)
+    assert spectrum.report.status == "incomplete"
+    assert unexplained(spectrum, chain, points) < 1.03

@@ -20,6 +20,8 @@ _AXIS = 0.2
 _UNSEEN = 2.0
 # What a term adds to the expected count of each of its stems.
 _IMPLIED = 0.2
+# The factors whose pairs are all stems.
+_PAIRED = 16
 
 
 class Prior:
@@ -54,14 +56,15 @@ class Prior:
     def stems(self) -> tuple[np.ndarray, np.ndarray]:
         """Stems, and the expected count of terms on each, largest first.
 
-        The lowest factors are stems too, since two axes may interact with no main effect.
+        The lowest factors are stems too, since two axes may interact with no main effect. So are
+        pairs of the likeliest factors, since an odd function has terms of order 3 and none of 2.
         """
         factors = self.factors
         lone = np.zeros((len(factors), factors.width), int)
         lone[:, 0] = np.arange(len(factors))
         lone = lone[(np.abs(factors.index) == 1) & (factors.leaders(lone) == lone)[:, 0]]
-        lone = lone[~np.isin(factors.keys(lone), self._stem_keys)]
-        stems = np.concatenate([self._stems, lone])
+        stems = np.concatenate([self._stems, lone, self._pairs()])
+        stems = stems[np.sort(np.unique(factors.keys(stems), return_index=True)[1])]
         stems = stems[stems[:, -1] == 0]
         orders = np.count_nonzero(stems, axis=1)
         counts = self._stem_chances(stems, 0) * self._expected[orders + 1]
@@ -79,6 +82,14 @@ class Prior:
         counts = np.bincount(rows, chances, len(terms)) * (self._expected[orders] - own)
         counts += _IMPLIED * self._stem_uses(terms, own)
         return 1 / np.where(orders > 0, counts, np.inf).clip(1e-30, 1e30)
+
+    def _pairs(self) -> np.ndarray:
+        factors = self.factors
+        likeliest = 1 + np.argsort(-self._weights[1:], kind="stable")[:_PAIRED]
+        pairs = np.sort(likeliest)[np.column_stack(np.tril_indices(len(likeliest), -1))]
+        pairs = pairs[np.ptp(factors.axis[pairs], axis=1) > 0]
+        padded = np.pad(pairs, [(0, 0), (0, factors.width)])[:, : factors.width]
+        return factors.leaders(padded)
 
     def _stem_chances(self, stems: np.ndarray, own: np.ndarray | int) -> np.ndarray:
         weights = self._stem_uses(stems, own) + _UNSEEN * self.factor_chances[stems].prod(axis=1)
