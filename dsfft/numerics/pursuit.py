@@ -20,7 +20,7 @@ _STAGES = 100
 # is the last: the exchanges that follow it gain ever less.
 _PROGRESS = 0.02
 # A stage's time grows as the cube of its terms. So it offers these in exchange for weak ones, and
-# these for each that the stage before has added.
+# these for each that the stage before has added. Half of the first may exceed a full fit.
 _EXCHANGED, _OFFERED = 256, 3
 # Outputs whose correlation is measured, to tell how many of them are independent.
 _COMPARED_OUTPUTS = 64
@@ -87,7 +87,8 @@ def pursue(
         least = criterion.floor * _spare(fit, criterion)
         if (power <= least).all() or (enough is not None and enough(fit)):
             break
-        wanted = max(criterion.batch, min(size // 2, offer))
+        room = criterion.most - size + _EXCHANGED // 2
+        wanted = max(criterion.batch, min(size // 2, offer, room))
         # Half of the spare samples stay spare, to judge the batch by.
         count = min(wanted, int(_spare(fit, criterion) // 4))
         if count < 1 or not len(new := operator.propose(fit, count)):
