@@ -120,3 +120,11 @@ def test_a_fit_that_is_worse_than_the_mean_is_not_returned(budget):
     spectrum = quietly(dsfft.Function(chain, 300, 5), max_samples=budget)
     assert spectrum.report.status == "incomplete"
     assert unexplained(spectrum, chain, points) < 1.03
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_mode_that_explains_little_is_not_given_up_for_the_mean(seed):
+    rng = np.random.default_rng(seed)
+    signal = dsfft.GridFunction(lambda b: b[:, 3] + rng.normal(0, 3, len(b)), [2] * 12)
+    spectrum = quietly(signal, method="regression", max_samples=2000, seed=seed)
+    assert [0, 0, 0, 1] + [0] * 8 in np.abs(spectrum.frequencies).tolist()

@@ -90,6 +90,17 @@ class HeldOut(NamedTuple):
         return validate(self.values, self.predicted)
 
     @property
+    def worse_than_mean(self) -> bool:
+        """Whether both predictions lose to the mean, by over a standard error of the difference."""
+        centred = self.values - self.values.mean(axis=0)
+        if not (varies := (unit := np.abs(centred).max(axis=0)) > 0).any():
+            return False
+        errors = np.array([centred, self.values - self.whole, self.values - self.predicted])
+        squares = (np.abs(errors[..., varies] / unit[varies]) ** 2).sum(axis=2)
+        losses = squares[1:] - squares[0]
+        return bool((losses.mean(axis=1) > losses.std(axis=1) / math.sqrt(len(centred))).all())
+
+    @property
     def errors(self) -> np.ndarray:
         """The (outputs,) RMS errors of the whole fit. Its own residual would understate them."""
         return np.hypot.reduce(np.abs(self.values - self.whole)) / math.sqrt(len(self.values))

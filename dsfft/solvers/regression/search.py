@@ -186,8 +186,7 @@ class RegressionSearch(Search):
         if self.problem.inputs and self.regression and self.ending.reason is not Reason.RUNNING:
             warning += " " + never_varied(self.problem, self._samples(slice(None)).points)
         fit, held, missing = self.regression, self.held_out, int(failed.sum())
-        if fit and held and not fit.interpolates and self.validation.unexplained > 1:
-            # Fresh points say that the mean predicts better.
+        if fit and held and not fit.interpolates and held.worse_than_mean:
             fit = constant(fit.factors, self._samples(slice(None)))
             held = HeldOut(held.values, *[np.broadcast_to(fit.coefficients, held.values.shape)] * 2)
         return answer(self.problem, self.goal, fit, held, self.ending, warning, missing)
