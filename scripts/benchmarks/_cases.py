@@ -129,7 +129,7 @@ CASES = {
     "d=100, k=16, solver": case(solver, 100, 16, repeats=51),
     "d=2, k=16, solver": case(solver, 2, 16, repeats=51),
     "d=100, k=256, noise 0.001": case(function, 100, 256, noise=1e-3),
-    "d=100, k=256, noise 0.5": case(function, 100, 256, noise=0.5),
+    "d=100, k=256, noise 0.5": case(function, 100, 256, noise=0.5, repeats=9),
     "B-splines, k=100": case(splines, 100, 0.352),
     "B-splines, k=1000": case(splines, 1000, 0.0135, repeats=1),
     "20^100 grid, k=256": case(grid, 20, 256),
