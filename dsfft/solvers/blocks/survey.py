@@ -10,6 +10,7 @@ import numpy as np
 from dsfft.bases.leakage import expand, mean_power
 from dsfft.bases.selection import largest
 from dsfft.core.goal import Goal
+from dsfft.numerics.least_squares import sum_of_squares
 from dsfft.numerics.noise import largest_spur
 from dsfft.numerics.rounding import rounding_level
 from dsfft.sampling.blocks import Blocks, BoxReports
@@ -204,7 +205,7 @@ class BoxSurvey:
         modes = largest(problem, *expand(problem, frequencies, amplitudes, k, floor), k, real)
         total = mean_power(problem, frequencies, amplitudes)
         # The difference is known only to the rounding of the total.
-        return Selection(*modes, max(total - np.vdot(modes[1], modes[1]).real, 1e-16 * total))
+        return Selection(*modes, max(total - sum_of_squares(modes[1]), 1e-16 * total))
 
     def follow(self, bins: np.ndarray) -> None:
         """Ask for the bins around some peaks from now on."""
