@@ -25,6 +25,9 @@ from dsfft.views.text import Listing, count, table_lines
 _BLOCK = 2**22
 # A few dozen held-out values miss the largest errors, and so often show half the true share.
 _UNDERSTATED = 2.0
+# A smooth model's error gathers where the model is largest, and so has no more independent parts
+# than this, however many terms there are (measured).
+_PARTS = 200
 _Z = 1.96
 
 
@@ -115,7 +118,7 @@ def sensitivity(expansion: Expansion, groups: Any = None) -> Sensitivity:
     margin = max(_UNDERSTATED, expansion.notes.get("amplification", 0.0))
     unexplained = np.fmin(_unexplained(expansion, variance), 1 / margin) * margin
     # The samples fix no coefficient better than they would if the terms took all the error.
-    evidence = max(1, min(expansion.report.samples - len(expansion), len(expansion)))
+    evidence = max(1, min(expansion.report.samples - len(expansion), len(expansion), _PARTS))
     return Sensitivity(
         first_order,
         total,

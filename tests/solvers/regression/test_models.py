@@ -100,6 +100,18 @@ def test_intervals_cover_the_truth(f, inputs, truth, runs):
     assert runs == 100 or np.median(widths) < 0.15
 
 
+@pytest.mark.slow
+def test_intervals_cover_a_smooth_model_of_many_terms():
+    rates = np.array([2, 1.5, 1, 0.7, 0.5, 0.3])
+    parts = rates / 2 / np.tanh(rates / 2) - 1  # each factor's variance over its squared mean
+    truth, covered = parts / (np.prod(1 + parts) - 1), []
+    model = dsfft.Model(lambda x: np.exp(x @ rates), [(0, 1)] * 6)
+    for seed in range(300, 306):
+        low, high = quietly(model, max_samples=2000, seed=seed).sensitivity().first_order_interval.T
+        covered.append((low <= truth) & (truth <= high))
+    assert np.mean(covered) >= 0.9
+
+
 def test_outputs_in_different_units_count_alike():
     def f(x):
         return np.c_[1e9 * smooth(x), 1e-9 * np.sin(3 * x[:, 5]), np.zeros(len(x))]
